@@ -1,0 +1,30 @@
+"""Regularisation that sets itself: Auto-Modeling (Jiang and Liu, JASA 2025) for PyTorch and Lightning."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from automodel.estimation.regularizer import Regularizer
+    from automodel.training.callback import AMCallback
+    from automodel.training.datamodule import AMDataModule
+    from automodel.training.module import AMModule
+
+__all__ = ["AMCallback", "AMDataModule", "AMModule", "Regularizer"]
+
+# Loaded on first use, so that a program pays only for the libraries that it needs.
+_HOMES = {
+    "AMCallback": "automodel.training.callback",
+    "AMDataModule": "automodel.training.datamodule",
+    "AMModule": "automodel.training.module",
+    "Regularizer": "automodel.estimation.regularizer",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'automodel' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,44 @@
+"""The errors whose message is all that a user needs, and the argument checks that raise them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class AutomodelError(Exception):
+    """A failure whose message names its cause and its remedy. The command line prints it without a traceback."""
+
+
+class InputError(AutomodelError, ValueError):
+    """An argument, a data set, a file or a set-up that cannot be used."""
+
+
+class DivergenceError(AutomodelError, FloatingPointError):
+    """Training produced NaN or infinity."""
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name}={value!r} is not valid. Choose one of: {', '.join(choices)}.")
+
+
+def check_integer(name: str, value: object, minimum: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name}={value!r} is not valid. Give a whole number of at least {minimum}.")
+
+
+def check_number(name: str, value: object, *, positive: bool = False, below: float = math.inf) -> None:
+    """Require 0 ≤ value < below, or 0 < value < below if `positive`."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not 0 <= number < below or (positive and number == 0):
+        lower = "above 0" if positive else "of at least 0"
+        upper = "" if math.isinf(below) else f" and below {below:g}"
+        raise InputError(f"{name}={value!r} is not valid. Give a finite number {lower}{upper}.")
+
+
+def check_version(what: str, found: object, supported: int) -> None:
+    if found != supported:
+        raise InputError(
+            f"{what} has format version {found!r}, and this automodel reads version {supported}. "
+            "If a newer automodel wrote it, upgrade."
+        )

@@ -1,0 +1,1 @@
+"""Estimation: the strength of the penalty, from the gap between two gradients (Algorithms 1 and 4)."""

@@ -1,0 +1,58 @@
+"""Taking the future gradient beside the current one, without touching `.grad`."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from automodel.errors import InputError
+
+Gradients = Sequence[Tensor | None]
+
+
+def future_gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor | None]:
+    """∂loss/∂θ for each parameter; None for those that are frozen or unused."""
+    if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
+        raise InputError(
+            "The future loss must be a scalar tensor that depends on the model. "
+            "Return the loss itself, without calling .item(), .detach() or .backward() on it."
+        )
+    trainable = [parameter for parameter in parameters if parameter.requires_grad]
+    if not trainable:
+        return [None] * len(parameters)
+    refuse_reentrant_checkpointing(loss)
+    found = iter(torch.autograd.grad(loss, trainable, allow_unused=True))
+    return [next(found) if parameter.requires_grad else None for parameter in parameters]
+
+
+def refuse_reentrant_checkpointing(loss: Tensor) -> None:
+    """`autograd.grad` cannot see inside a reentrant checkpoint, and may report its parameters as unused."""
+    pending, seen = [loss.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen:
+            continue
+        if type(node).__name__ == "CheckpointFunctionBackward":
+            raise InputError(
+                "Reentrant activation checkpointing hides parameters from the future gradient. Pass "
+                "use_reentrant=False to torch.utils.checkpoint; for a Hugging Face model, call "
+                "gradient_checkpointing_enable(gradient_checkpointing_kwargs={'use_reentrant': False})."
+            )
+        seen.add(node)
+        pending.extend(parent for parent, _ in node.next_functions)
+
+
+def dense(grad: Tensor | None, parameter: Tensor) -> Tensor:
+    """A parameter that a batch does not use has a gradient of zero."""
+    if grad is None:
+        return parameter.new_zeros(()).expand_as(parameter)
+    return grad.to_dense() if grad.is_sparse else grad
+
+
+def all_finite(grads: Iterable[Tensor | None]) -> Tensor:
+    """A boolean scalar that stays on the device."""
+    values = [grad.coalesce().values() if grad.is_sparse else grad for grad in grads if grad is not None]
+    if not values:
+        return torch.tensor(False)
+    sums = [value.sum(dtype=torch.promote_types(value.dtype, torch.float32)).to(values[0].device) for value in values]
+    return torch.stack(sums).isfinite().all()

@@ -1,0 +1,42 @@
+"""The settings of the λ step, with their defaults and checks."""
+
+from dataclasses import dataclass
+
+from automodel.errors import InputError, check_choice, check_integer, check_number
+from automodel.estimation.penalties import DIRECTIONS
+from automodel.estimation.rules import ClampedAdam, Rule, RunningMean
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `Regularizer` for the meaning of each field."""
+
+    penalty: str = "l1"
+    per: str = "weight"
+    rule: str = "adam"
+    every: int = 4
+    lr: float = 1e-3
+    betas: tuple[float, float] = (0.99, 0.9999)
+    eps: float = 1e-8
+    window: int | None = None
+    initial_strength: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_choice("penalty", self.penalty, DIRECTIONS)
+        check_choice("per", self.per, ("weight", "tensor", "model"))
+        check_choice("rule", self.rule, ("adam", "mean"))
+        check_integer("every", self.every, 1)
+        check_number("lr", self.lr)
+        if not isinstance(self.betas, tuple | list) or len(self.betas) != 2:
+            raise InputError(f"betas={self.betas!r} is not valid. Give two numbers, such as (0.99, 0.9999).")
+        for beta in self.betas:
+            check_number("betas", beta, below=1)
+        check_number("eps", self.eps, positive=True)
+        if self.window is not None:
+            check_integer("window", self.window, 1)
+        check_number("initial_strength", self.initial_strength)
+
+    def build_rule(self) -> Rule:
+        if self.rule == "adam":
+            return ClampedAdam(self.lr, self.betas, self.eps, self.every)
+        return RunningMean(self.window, unit_mass=(self.penalty, self.per) == ("l1", "weight"))

@@ -1,0 +1,197 @@
+"""The λ step, shared by plain PyTorch loops, the imputers, `AMCallback` and `AMModule`."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from automodel.errors import InputError, check_version
+from automodel.estimation.blocks import blocks
+from automodel.estimation.gradients import Gradients, all_finite, dense, future_gradients
+from automodel.estimation.options import Options
+from automodel.estimation.penalties import DIRECTIONS, Direction, add_penalty
+
+STATE_VERSION = 1
+
+
+class Regularizer:
+    """Learns λ ≥ 0 to minimise ‖g_future − g_current − ∂π/∂θ‖², and adds ∂π/∂θ to the gradients.
+
+    Call `step` between `loss.backward()` and `optimizer.step()`. It never waits for the device.
+
+    Args:
+        params: The tensors to penalise. Frozen ones are passed over for as long as they are frozen.
+        penalty: "l1" for Σ λ|θ|, or "l2" for Σ λθ².
+        per: One λ for each "weight", each "tensor", or the whole "model".
+        rule: "adam" is the paper's clamped Adam. "mean" tracks the minimiser with running means.
+        every: Steps between updates of λ. The other steps need no future batch.
+        lr: The clamped Adam's learning rate, η2.
+        betas: The clamped Adam's decay rates, per step.
+        eps: The clamped Adam's guard against division by zero.
+        window: The number of updates that "mean" averages over. By default it grows with the run.
+        initial_strength: Where λ starts.
+
+    Attributes:
+        lr_scale: Multiplies `lr`. Set it as you go to make η2 follow the schedule of the weights' learning rate.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Tensor],
+        *,
+        penalty: str = Options.penalty,
+        per: str = Options.per,
+        rule: str = Options.rule,
+        every: int = Options.every,
+        lr: float = Options.lr,
+        betas: tuple[float, float] = Options.betas,
+        eps: float = Options.eps,
+        window: int | None = Options.window,
+        initial_strength: float = Options.initial_strength,
+    ) -> None:
+        self._options = Options(penalty, per, rule, every, lr, betas, eps, window, initial_strength)
+        self._rule = self._options.build_rule()
+        self._direction = DIRECTIONS[penalty]
+        self._parameters: list[Tensor] = []
+        # The rule's state for each parameter, or under key 0 for the whole model. Made on first use.
+        self._states: dict[int, list[Tensor]] = {}
+        self._steps = 0
+        self.lr_scale = 1.0
+        self._add_parameters(params)
+        if not self._parameters:
+            raise InputError("Regularizer was given no parameters. Pass model.parameters(), or a part of them.")
+
+    def step(self, closure: Callable[[], Tensor]) -> None:
+        """Update λ if it is due, then add the penalty. `closure` returns the loss on a future batch."""
+        if all(parameter.grad is None for parameter in self._parameters):
+            raise InputError("No penalised parameter has a gradient. Call loss.backward() before Regularizer.step().")
+        future = None
+        if self._due:
+            with torch.enable_grad():
+                future = future_gradients(closure(), self._parameters)
+        self._apply(future)
+
+    def strengths(self) -> list[Tensor]:
+        """A copy of λ for each parameter, in order: of the parameter's shape, or a scalar where λ is shared."""
+        return [self._strength(index).clone() for index in range(len(self._parameters))]
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the state, in tensors and plain values, so that it loads with `weights_only=True`."""
+        return {
+            "version": STATE_VERSION,
+            "layout": self._layout(),
+            "steps": self._steps,
+            "lr_scale": float(self.lr_scale),
+            "states": {key: [tensor.clone() for tensor in state] for key, state in self._states.items()},
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        check_version("This Regularizer state", state.get("version"), STATE_VERSION)
+        for key, ours in self._layout().items():
+            if state["layout"][key] != ours:
+                raise InputError(
+                    f"The saved strengths have {key}={state['layout'][key]!r}, and this run has {key}={ours!r}. "
+                    "Use the model and settings that they were saved with, or start afresh."
+                )
+        self._steps, self.lr_scale = state["steps"], state["lr_scale"]
+        self._states = {key: [tensor.clone() for tensor in saved] for key, saved in state["states"].items()}
+
+    # The four members below also serve the Lightning adapter, which takes the two halves of a step apart.
+
+    @property
+    def _due(self) -> bool:
+        return self._steps % self._options.every == 0
+
+    def _add_parameters(self, params: Iterable[Tensor]) -> None:
+        known = {id(parameter) for parameter in self._parameters}
+        for parameter in [params] if isinstance(params, Tensor) else params:
+            if not isinstance(parameter, Tensor) or not parameter.is_floating_point() or not parameter.is_leaf:
+                raise InputError(
+                    "Only real floating-point parameters can be penalised, such as those from model.parameters(); "
+                    f"got {getattr(parameter, 'dtype', '')} {type(parameter).__name__}."
+                )
+            if id(parameter) not in known:
+                known.add(id(parameter))
+                self._parameters.append(parameter)
+
+    def _replace_parameter(self, index: int, parameter: Tensor) -> None:
+        self._parameters[index] = parameter
+        if self._options.per != "model":
+            self._states.pop(index, None)
+
+    @torch.no_grad()
+    def _apply(self, future: Gradients | None) -> None:
+        """Finish a step. Without `future`, λ stays as it is."""
+        trainable = [index for index, parameter in enumerate(self._parameters) if parameter.requires_grad]
+        if future is not None and trainable:
+            self._update(trainable, future)
+        for index in trainable:
+            add_penalty(self._parameters[index], self._strength(index), self._direction)
+        self._steps += 1
+
+    def _update(self, trainable: Sequence[int], future: Gradients) -> None:
+        # After an overflow the rates are zero, which leaves the state alone without asking the device what happened.
+        finite = all_finite([*future, *(self._parameters[index].grad for index in trainable)])
+        rates = self._rule.rates(self._steps // self._options.every, self.lr_scale)
+        shared: dict[int, list[Tensor]] = {}
+        for index in trainable:
+            parameter, state = self._parameters[index], self._state(index)
+            keep = finite.to(parameter.device, state[0].dtype)
+            pair = (parameter, dense(parameter.grad, parameter), dense(future[index], parameter))
+            if self._options.per == "weight":
+                kept_rates = [keep * rate for rate in rates]
+                for weight, current, ahead, *state_block in blocks(*pair, *state):
+                    pull, mass = _statistics(weight, current, ahead, self._direction, keep)
+                    self._rule.update(state_block, pull, mass, kept_rates)
+                continue
+            for weight, current, ahead in blocks(*pair):
+                pull, mass = _statistics(weight, current, ahead, self._direction, keep)
+                sums = torch.stack([pull.sum(), mass.sum()]).to(state[0].device)
+                shared.setdefault(self._key(index), []).append(sums)
+        for key, parts in shared.items():
+            pull, mass = torch.stack(parts).sum(dim=0)
+            self._rule.update(self._states[key], pull, mass, [finite.to(pull) * rate for rate in rates])
+
+    def _key(self, index: int) -> int:
+        return 0 if self._options.per == "model" else index
+
+    def _strength(self, index: int) -> Tensor:
+        return self._rule.strength(self._state(index)).to(self._parameters[index].device)
+
+    @torch.no_grad()
+    def _state(self, index: int) -> list[Tensor]:
+        key = self._key(index)
+        sharing = self._parameters if self._options.per == "model" else [self._parameters[key]]
+        if key not in self._states:
+            self._states[key] = self._initial_state(sharing)
+        state, owner = self._states[key], sharing[0]
+        # Loaded state arrives on the CPU, and a model may move or change precision after this object is made.
+        dtype = torch.promote_types(state[0].dtype, self._parameters[index].dtype)
+        if (state[0].device, state[0].dtype) != (owner.device, dtype):
+            state[:] = [tensor.to(owner.device, dtype) for tensor in state]
+        return state
+
+    def _initial_state(self, sharing: Sequence[Tensor]) -> list[Tensor]:
+        dtype = reduce(torch.promote_types, (parameter.dtype for parameter in sharing), torch.float32)
+        masses = (self._direction(parameter.to(dtype)).square_() for parameter in sharing)
+        if self._options.per == "weight":
+            mass = next(masses)
+        else:
+            mass = torch.stack([part.sum().to(sharing[0].device) for part in masses]).sum()
+        return self._rule.initial_state(torch.full_like(mass, self._options.initial_strength), mass)
+
+    def _layout(self) -> dict[str, Any]:
+        options = self._options
+        shapes = [list(parameter.shape) for parameter in self._parameters]
+        return {"penalty": options.penalty, "per": options.per, "rule": options.rule, "shapes": shapes}
+
+
+def _statistics(
+    weight: Tensor, current: Tensor, future: Tensor, direction: Direction, keep: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The pull and the mass of each weight, in the precision of `keep`, which is 0 after an overflow and else 1."""
+    toward = direction(weight.to(keep.dtype))
+    gap = (future.to(keep.dtype) - current).nan_to_num_(0, 0, 0).mul_(keep)
+    return gap.mul_(toward), toward.square_()

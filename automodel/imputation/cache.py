@@ -1,0 +1,70 @@
+"""Finished folds on disk, one `.npz` file each, named by a hash of all that determines them."""
+
+import hashlib
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from automodel.errors import InputError
+from automodel.files import atomic_write
+from automodel.imputation.predictive import Predictive
+from automodel.imputation.splits import Split
+
+CACHE_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Fold:
+    """One imputer's predictions for its held-out rows."""
+
+    predictive: Predictive
+    seconds: float
+
+
+@dataclass(frozen=True)
+class FoldCache:
+    """`fingerprint` must cover the data, the imputer and its settings. The rows and the seed are added here."""
+
+    directory: Path
+    fingerprint: str
+    family: type[Predictive]
+
+    def __post_init__(self) -> None:
+        try:
+            self.directory.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot make the cache folder {self.directory}: {error}. Set cache_dir.") from error
+
+    def load(self, split: Split) -> Fold | None:
+        path = self._path(split)
+        if not path.exists():
+            return None
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            if arrays.pop("version") != CACHE_VERSION or arrays.pop("key") != path.stem:
+                raise ValueError("it was written for another fold")
+            seconds = float(arrays.pop("seconds"))
+            return Fold(self.family(**arrays), seconds)
+        except Exception as error:  # A damaged archive can fail in zipfile, zlib or NumPy, each in several ways.
+            warnings.warn(f"The cache entry {path} is damaged ({error}). Fitting that fold again.", stacklevel=2)
+            return None
+
+    def store(self, split: Split, fold: Fold) -> None:
+        path = self._path(split)
+        header = {"version": CACHE_VERSION, "key": path.stem, "seconds": fold.seconds}
+        try:
+            with atomic_write(path) as file:
+                np.savez(file, **header, **fold.predictive.arrays())  # type: ignore[arg-type]
+        except OSError as error:
+            reason = os.strerror(error.errno) if error.errno else error
+            warnings.warn(f"Cannot cache a fold in {self.directory}: {reason}. The run goes on.", stacklevel=2)
+
+    def _path(self, split: Split) -> Path:
+        digest = hashlib.sha256(f"{CACHE_VERSION}/{self.fingerprint}/{split.seed}".encode())
+        for rows in (split.current, split.future, split.held_out):
+            digest.update(f"/{len(rows)}/".encode() + rows.astype("<i8").tobytes())
+        return self.directory / f"{digest.hexdigest()[:40]}.npz"

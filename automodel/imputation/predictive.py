@@ -1,0 +1,73 @@
+"""Families of predictive distributions. An instance holds one distribution for each row."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+Array = NDArray[Any]
+
+
+class Predictive(ABC):
+    """A family is a dataclass whose fields are arrays, with the rows along their first axis."""
+
+    @abstractmethod
+    def expectation(self) -> Array:
+        """Class probabilities, or means."""
+
+    @abstractmethod
+    def cdf(self, targets: Array, rng: np.random.Generator) -> Array:
+        """F(y | x) for each row, which is uniform on (0, 1) if the distributions are right."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator) -> Array:
+        """One target for each row."""
+
+    def arrays(self) -> dict[str, Array]:
+        return dict(vars(self))
+
+    @classmethod
+    def assemble(cls, parts: Sequence[Self], rows: Sequence[Array]) -> Self:
+        """Join the folds' predictions, in the order of the data's rows."""
+        order = np.argsort(np.concatenate(rows))
+        fields = [part.arrays() for part in parts]
+        return cls(**{name: np.concatenate([part[name] for part in fields])[order] for name in fields[0]})
+
+
+@dataclass(frozen=True)
+class Categorical(Predictive):
+    probabilities: Array
+
+    def expectation(self) -> Array:
+        return self.probabilities
+
+    def cdf(self, targets: Array, rng: np.random.Generator) -> Array:
+        """The Dunn–Smyth surrogate, with the classes in order of probability, which shows overconfidence best."""
+        probabilities = self.probabilities
+        given = np.take_along_axis(probabilities, targets[:, None], axis=1)
+        earlier_tie = (probabilities == given) & (np.arange(probabilities.shape[1]) < targets[:, None])
+        before = probabilities.sum(axis=1, where=(probabilities > given) | earlier_tie, dtype=np.float64)
+        return np.clip(before + rng.random(len(targets)) * given[:, 0], 0, 1)
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        cumulative = self.probabilities.cumsum(axis=1, dtype=np.float64)
+        return (cumulative <= rng.random((len(cumulative), 1)) * cumulative[:, -1:]).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Gaussian(Predictive):
+    mean: Array
+    scale: Array
+
+    def expectation(self) -> Array:
+        return self.mean
+
+    def cdf(self, targets: Array, rng: np.random.Generator) -> Array:
+        return ndtr((targets - self.mean) / self.scale)
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        return rng.normal(self.mean, self.scale)

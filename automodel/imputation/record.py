@@ -1,0 +1,80 @@
+"""What an imputation found, and the future that follows from it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from automodel.imputation.calibration import Calibration
+from automodel.imputation.posterior import LabelPosterior, fit_label_posterior
+from automodel.imputation.predictive import Array, Categorical, Predictive
+
+FUTURES = ("posterior", "imputed")
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """Every row's out-of-fold distributions, with their diagnostics.
+
+    Attributes:
+        ratio: The chosen resampling ratio α.
+        calibration: The Kolmogorov–Smirnov test of each candidate ratio.
+        cdf_values: F(y | x) of each row in the first round; uniform if the imputers are calibrated.
+        targets: The observed targets.
+        rounds: The rows' distributions in each round.
+        cached_seconds: How long the folds that came from the cache took when they were fitted.
+    """
+
+    ratio: float
+    calibration: dict[float, Calibration]
+    cdf_values: Array = field(repr=False)
+    targets: Array = field(repr=False)
+    rounds: tuple[Predictive, ...] = field(repr=False)
+    cached_seconds: float = field(repr=False)
+
+    @property
+    def ks_statistic(self) -> float:
+        return self.calibration[self.ratio].statistic
+
+    @property
+    def ks_pvalue(self) -> float:
+        return self.calibration[self.ratio].pvalue
+
+    @cached_property
+    def predictions(self) -> Array:
+        """Out of fold, averaged over the rounds: (rows, classes) probabilities, or (rows,) means."""
+        return np.mean([predictive.expectation() for predictive in self.rounds], axis=0)
+
+    @cached_property
+    def posterior(self) -> LabelPosterior | None:
+        """The model of label noise, for classes."""
+        if isinstance(self.rounds[0], Categorical):
+            return fit_label_posterior(self.predictions, self.targets)
+        return None
+
+    @property
+    def noise_rate(self) -> float | None:
+        """The estimated share of wrong labels, for classes."""
+        return None if self.posterior is None else float(self.posterior.doubt.mean())
+
+    def future(self, kind: str, pass_index: int) -> Predictive:
+        """What the future targets are drawn from, in one pass over the rows."""
+        if kind == "posterior" and self.posterior is not None:
+            return Categorical(self.posterior.probabilities)
+        return self.rounds[pass_index % len(self.rounds)]
+
+    def label_issues(self) -> pd.DataFrame:
+        """All rows, the most doubtful first, with the columns index, given, suggested and score.
+
+        For classes the score is the chance that the label is wrong. For numbers it is the share of the row's
+        out-of-fold distribution that lies nearer its centre than the target does.
+        """
+        if self.posterior is not None:
+            suggested, score = self.posterior.probabilities.argmax(axis=1), self.posterior.doubt
+        else:
+            rng = np.random.default_rng(0)
+            cdf = np.mean([predictive.cdf(self.targets, rng) for predictive in self.rounds], axis=0)
+            suggested, score = self.predictions, np.abs(2 * cdf - 1)
+        table = {"index": np.arange(len(score)), "given": self.targets, "suggested": suggested, "score": score}
+        return pd.DataFrame(table).sort_values("score", ascending=False, kind="stable", ignore_index=True)

@@ -1,0 +1,90 @@
+"""Which rows each imputer fits and predicts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from sklearn.model_selection import GroupKFold
+
+from automodel.errors import InputError, check_integer, check_number
+from automodel.seeds import derive_seed
+
+Indices = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Split:
+    """One imputer's task: fit `current` against `future`, then predict `held_out`."""
+
+    current: Indices
+    future: Indices
+    held_out: Indices
+    seed: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """B `rounds` of K `folds`, at the best of the resampling `ratios` α.
+
+    With `bootstrap`, each round is instead one fit to n rows drawn with replacement, which predicts all rows (S.9).
+    """
+
+    rounds: int = 2
+    folds: int = 2
+    ratios: Sequence[float] = (0.8, 1.2)
+    bootstrap: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_integer("rounds", self.rounds, 1)
+        check_integer("folds", self.folds, 2)
+        check_integer("seed", self.seed, 0)
+        if np.ndim(self.ratios) != 1 or len(self.ratios) == 0:
+            raise InputError(f"ratios={self.ratios!r} is not valid. Give a list of one or more, such as [0.8, 1.2].")
+        for ratio in self.ratios:
+            check_number("ratios", ratio, positive=True)
+
+    @property
+    def candidates(self) -> list[float]:
+        return [1.0] if self.bootstrap else list(dict.fromkeys(map(float, self.ratios)))
+
+    @property
+    def fits(self) -> int:
+        return (len(self.candidates) + self.rounds - 1) * (1 if self.bootstrap else self.folds)
+
+    def group_codes(self, rows: int, groups: ArrayLike | None) -> Indices:
+        """A number for each row's group, once it is clear that there are enough of them to split."""
+        if groups is None:
+            codes, unit = np.arange(rows), "rows"
+        else:
+            labels = np.asarray(groups, dtype=object)
+            if labels.shape != (rows,):
+                raise InputError(f"groups has shape {labels.shape}, for {rows} rows. Give one group for each row.")
+            codes, unit = pd.factorize(labels)[0], "groups"
+            if (codes < 0).any():
+                raise InputError(f"Row {np.argmax(codes < 0)} has no group. Give it one, its own if need be.")
+        count = len(np.unique(codes))
+        if count < (2 if self.bootstrap else self.folds):
+            raise InputError(
+                f"There are fewer {unit} ({count}) than folds ({self.folds}). Use more {unit}, or lower folds."
+            )
+        return codes
+
+    def splits(self, groups: Indices, round_index: int, ratio: float) -> list[Split]:
+        """One round. Its folds depend on neither `ratio` nor the targets, so that candidates compare like with like."""
+        if self.bootstrap:
+            everything = np.arange(len(groups))
+            parts = [(everything, everything)]
+        else:
+            shuffle_seed = derive_seed(self.seed, "folds", round_index)
+            parts = list(GroupKFold(self.folds, shuffle=True, random_state=shuffle_seed).split(groups, groups=groups))
+        splits = []
+        for fold, (future, held_out) in enumerate(parts):
+            rng = np.random.default_rng(derive_seed(self.seed, "resample", round_index, fold))
+            size = max(1, math.ceil(round(ratio * len(future), 9)))  # 1.1 × 50 is a little over 55 in binary
+            seed = derive_seed(self.seed, "fit", round_index, fold)
+            splits.append(Split(rng.choice(future, size), future, held_out, seed))
+        return splits

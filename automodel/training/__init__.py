@@ -1,0 +1,1 @@
+"""Auto-Modeling under Lightning."""

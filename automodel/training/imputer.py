@@ -1,0 +1,154 @@
+"""A network as an imputer. It is fitted in a plain loop, since a Trainer inside a Trainer can hang under DDP."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from itertools import count, islice
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from automodel.errors import DivergenceError, InputError, check_choice, check_integer
+from automodel.estimation.options import Options
+from automodel.estimation.regularizer import Regularizer
+from automodel.imputation.predictive import Categorical, Gaussian, Predictive
+from automodel.imputation.splits import Indices, Split
+from automodel.seeds import derive_seed
+from automodel.training.isolation import forked_randomness
+from automodel.training.loaders import indexed_batches
+from automodel.training.rows import Rows, model_inputs
+from automodel.training.schedule import Schedule
+from automodel.training.selection import is_matrix
+from automodel.training.tasks import Classification, Task, make_task
+
+PREDICTION_BATCH = 256
+
+
+@dataclass(frozen=True)
+class ImputerSettings:
+    """How each imputer is trained. Without `epochs` it is 8 epochs, or more on small data."""
+
+    epochs: int | None = None
+    lr: float = Schedule.lr
+    momentum: float = Schedule.momentum
+    lr_decay: float | None = Schedule.lr_decay
+    penalty: str = Options.penalty
+    per: str = Options.per
+    rule: str = "mean"
+    every: int = Options.every
+    strength_lr: float = Options.lr
+    initial_strength: float = Options.initial_strength
+    biases: bool = False
+
+    def __post_init__(self) -> None:
+        if self.epochs is not None:
+            check_integer("The imputers' epochs", self.epochs, 1)
+        self.schedule()
+        Options(**self.regularizer_options())
+
+    @classmethod
+    def from_mapping(cls, settings: Mapping[str, Any]) -> Self:
+        for key in settings:
+            check_choice("imputer key", key, [field.name for field in fields(cls)])
+        return cls(**settings)
+
+    def schedule(self) -> Schedule:
+        return Schedule(self.lr, self.momentum, self.lr_decay)
+
+    def regularizer_options(self) -> dict[str, Any]:
+        names = ("penalty", "per", "rule", "every", "initial_strength")
+        return {"lr": self.strength_lr, **{name: getattr(self, name) for name in names}}
+
+    def epochs_for(self, steps_per_epoch: int) -> int:
+        return self.epochs or max(8, min(60, math.ceil(600 / steps_per_epoch)))
+
+
+@dataclass(frozen=True)
+class NetworkImputer:
+    rows: Rows
+    model_fn: Callable[[], nn.Module]
+    task: str
+    settings: ImputerSettings
+    batch_size: int
+    device: torch.device
+    num_workers: int = 0
+    on_epoch: Callable[[float], None] | None = None  # called with the share of one fit that is done
+
+    def __call__(self, split: Split) -> Predictive:
+        # The caller may be inside `trainer.test`, or `torch.no_grad`.
+        with forked_randomness(split.seed, self.device), torch.inference_mode(False), torch.enable_grad():
+            model, task = self.model_fn().to(self.device), make_task(self.task)
+            task.adapt(self.rows.targets[split.future])
+            for done in self.train(model, task, split):
+                if not torch.stack([parameter.isfinite().all() for parameter in model.parameters()]).all():
+                    raise DivergenceError(
+                        "An imputer's loss turned NaN or infinite. Lower the imputers' learning rate "
+                        f"(now {self.settings.lr:g}), or standardise the inputs. The finished folds are kept."
+                    )
+                if self.on_epoch is not None:
+                    self.on_epoch(done)
+            return self._predictive(model.eval(), task, split)
+
+    def train(self, model: nn.Module, task: Task, split: Split) -> Iterator[float]:
+        """Algorithm 4. It yields after each epoch, and never waits for the device."""
+        settings, size = self.settings, min(self.batch_size, len(split.current), len(split.future))
+        steps_per_epoch = len(split.current) // size
+        epochs = settings.epochs_for(steps_per_epoch)
+        optimizer, scheduler = settings.schedule().build(model.parameters(), epochs * steps_per_epoch, steps_per_epoch)
+        penalised = [item for name, item in model.named_parameters() if settings.biases or is_matrix(name, item)]
+        regularizer = Regularizer(penalised or model.parameters(), **settings.regularizer_options())
+        current = self._batches(split.current, size, derive_seed(split.seed, "current"))
+        future = self._batches(split.future, size, derive_seed(split.seed, "future"))
+
+        def loss(batch: tuple[Any, Tensor]) -> Tensor:
+            return task.loss(model(model_inputs(batch[0], model)), batch[1].to(self.device, non_blocking=True))
+
+        model.train()
+        for epoch in range(epochs):
+            for batch in islice(current, steps_per_epoch):
+                optimizer.zero_grad()
+                loss(batch).backward()
+                regularizer.lr_scale = optimizer.param_groups[0]["lr"] / settings.lr
+                regularizer.step(lambda: loss(next(future)))
+                optimizer.step()
+                scheduler.step()
+            yield (epoch + 1) / epochs
+
+    def _batches(self, rows: Indices, size: int, seed: int) -> Iterator[Any]:
+        rng = np.random.default_rng(seed)
+        passes = (rng.permutation(rows)[: len(rows) // size * size].reshape(-1, size) for _ in count())
+        return iter(indexed_batches(self.rows, (row.tolist() for one in passes for row in one), self.num_workers))
+
+    def _predictive(self, model: nn.Module, task: Task, split: Split) -> Predictive:
+        predictions = self._predict(model, task, split.held_out)
+        if isinstance(task, Classification):
+            return Categorical(predictions.float().numpy())
+        # A network can fit its own rows exactly, so the noise is read from those that the resampling left out.
+        unseen = np.setdiff1d(split.future, split.current)
+        judged = unseen if len(unseen) > 1 else split.future
+        targets = self.rows.targets[judged].reshape(-1).cpu().double()
+        error = float((self._predict(model, task, judged) - targets).square().mean().sqrt())
+        return Gaussian(predictions.double().numpy(), np.full(len(predictions), error or np.finfo(np.float32).tiny))
+
+    @torch.no_grad()
+    def _predict(self, model: nn.Module, task: Task, rows: Indices) -> Tensor:
+        size = max(self.batch_size, PREDICTION_BATCH)
+        chunks = [rows[start : start + size].tolist() for start in range(0, len(rows), size)]
+        batches = indexed_batches(self.rows, chunks, self.num_workers)
+        return torch.cat([task.predict(model(model_inputs(inputs, model))) for inputs, _ in batches]).cpu()
+
+
+def fresh_model(model_fn: Callable[[], nn.Module]) -> nn.Module:
+    """A model made under a fixed seed, once it is clear that `model_fn` shares no trainable weight between calls."""
+    with forked_randomness(0):
+        model, other = model_fn(), model_fn()
+    if not isinstance(model, nn.Module) or not any(parameter.requires_grad for parameter in model.parameters()):
+        raise InputError(f"model_fn must return an nn.Module with trainable weights; it returned {model!r:.80}.")
+    if {id(item) for item in model.parameters() if item.requires_grad} & set(map(id, other.parameters())):
+        raise InputError(
+            "model_fn returned the same weights twice, so one imputer would carry its rows into the next. "
+            "Build a new model on each call, or return copy.deepcopy(model)."
+        )
+    return model
