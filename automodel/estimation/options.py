@@ -15,7 +15,7 @@ class Options:
     per: str = "weight"
     rule: str = "adam"
     every: int = 4
-    lr: float = 1e-3
+    lr: float | None = None
     betas: tuple[float, float] = (0.99, 0.9999)
     eps: float = 1e-8
     window: int | None = None
@@ -26,7 +26,8 @@ class Options:
         check_choice("per", self.per, ("weight", "tensor", "model"))
         check_choice("rule", self.rule, ("adam", "mean"))
         check_integer("every", self.every, 1)
-        check_number("lr", self.lr)
+        if self.lr is not None:
+            check_number("lr", self.lr)
         if not isinstance(self.betas, tuple | list) or len(self.betas) != 2:
             raise InputError(f"betas={self.betas!r} is not valid. Give two numbers, such as (0.99, 0.9999).")
         for beta in self.betas:
@@ -39,4 +40,4 @@ class Options:
     def build_rule(self) -> Rule:
         if self.rule == "adam":
             return ClampedAdam(self.lr, self.betas, self.eps, self.every)
-        return RunningMean(self.window, unit_mass=(self.penalty, self.per) == ("l1", "weight"))
+        return RunningMean(self.window, self.every, unit_mass=(self.penalty, self.per) == ("l1", "weight"))

@@ -1,17 +1,18 @@
 """The λ step, shared by plain PyTorch loops, the imputers, `AMCallback` and `AMModule`."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from automodel.errors import InputError, check_version
+from automodel.errors import InputError, check_integer, check_version
 from automodel.estimation.blocks import blocks
 from automodel.estimation.gradients import Gradients, all_finite, dense, future_gradients
 from automodel.estimation.options import Options
 from automodel.estimation.penalties import DIRECTIONS, Direction, add_penalty
+from automodel.estimation.rules import Clock
 
 STATE_VERSION = 1
 
@@ -27,11 +28,12 @@ class Regularizer:
         per: One λ for each "weight", each "tensor", or the whole "model".
         rule: "adam" is the paper's clamped Adam. "mean" tracks the minimiser with running means.
         every: Steps between updates of λ. The other steps need no future batch.
-        lr: The clamped Adam's learning rate, η2.
+        lr: The clamped Adam's learning rate, η2. By default it follows the gradients' scale and the run's length.
         betas: The clamped Adam's decay rates, per step.
         eps: The clamped Adam's guard against division by zero.
         window: The number of updates that "mean" averages over. By default it grows with the run.
         initial_strength: Where λ starts.
+        total_steps: The length of the run, if it is known.
 
     Attributes:
         lr_scale: Multiplies `lr`. Set it as you go to make η2 follow the schedule of the weights' learning rate.
@@ -45,11 +47,12 @@ class Regularizer:
         per: str = Options.per,
         rule: str = Options.rule,
         every: int = Options.every,
-        lr: float = Options.lr,
+        lr: float | None = Options.lr,
         betas: tuple[float, float] = Options.betas,
         eps: float = Options.eps,
         window: int | None = Options.window,
         initial_strength: float = Options.initial_strength,
+        total_steps: int | None = None,
     ) -> None:
         self._options = Options(penalty, per, rule, every, lr, betas, eps, window, initial_strength)
         self._rule = self._options.build_rule()
@@ -57,7 +60,9 @@ class Regularizer:
         self._parameters: list[Tensor] = []
         # The rule's state for each parameter, or under key 0 for the whole model. Made on first use.
         self._states: dict[int, list[Tensor]] = {}
-        self._steps = 0
+        if total_steps is not None:
+            check_integer("total_steps", total_steps, 1)
+        self._steps, self._total_steps = 0, total_steps
         self.lr_scale = 1.0
         self._add_parameters(params)
         if not self._parameters:
@@ -134,25 +139,33 @@ class Regularizer:
     def _update(self, trainable: Sequence[int], future: Gradients) -> None:
         # After an overflow the rates are zero, which leaves the state alone without asking the device what happened.
         finite = all_finite([*future, *(self._parameters[index].grad for index in trainable)])
-        rates = self._rule.rates(self._steps // self._options.every, self.lr_scale)
+        clock = Clock(self._steps, self._total_steps, self.lr_scale)
         shared: dict[int, list[Tensor]] = {}
         for index in trainable:
             parameter, state = self._parameters[index], self._state(index)
             keep = finite.to(parameter.device, state[0].dtype)
             pair = (parameter, dense(parameter.grad, parameter), dense(future[index], parameter))
             if self._options.per == "weight":
-                kept_rates = [keep * rate for rate in rates]
+                mean_mass = partial(self._mean_mass, parameter, keep)
+                rates = [keep * rate for rate in self._rule.rates(state, mean_mass, clock)]
                 for weight, current, ahead, *state_block in blocks(*pair, *state):
                     pull, mass = _statistics(weight, current, ahead, self._direction, keep)
-                    self._rule.update(state_block, pull, mass, kept_rates)
+                    self._rule.update(state_block, pull, mass, rates)
                 continue
             for weight, current, ahead in blocks(*pair):
                 pull, mass = _statistics(weight, current, ahead, self._direction, keep)
                 sums = torch.stack([pull.sum(), mass.sum()]).to(state[0].device)
                 shared.setdefault(self._key(index), []).append(sums)
         for key, parts in shared.items():
-            pull, mass = torch.stack(parts).sum(dim=0)
-            self._rule.update(self._states[key], pull, mass, [finite.to(pull) * rate for rate in rates])
+            state, (pull, mass) = self._states[key], torch.stack(parts).sum(dim=0)
+            self._rule.update(
+                state, pull, mass, [finite.to(pull) * rate for rate in self._rule.rates(state, mass.clone, clock)]
+            )
+
+    def _mean_mass(self, parameter: Tensor, like: Tensor) -> Tensor:
+        if self._options.penalty == "l1":
+            return torch.ones_like(like)
+        return self._direction(parameter.to(like.dtype)).square_().mean()
 
     def _key(self, index: int) -> int:
         return 0 if self._options.per == "model" else index

@@ -4,12 +4,24 @@ A rule sees two statistics, summed over the weights that share a λ: the pull (g
 The minimiser is pull / mass.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
+
+# η2 = GAIN × (the noise of one batch's estimate of λ) / √(steps in the run). See docs/method.md.
+GAIN = 100.0
+SHORTEST_RUN = 2000
+
+
+@dataclass(frozen=True)
+class Clock:
+    steps: int  # taken so far
+    total_steps: int | None
+    lr_scale: float
 
 
 class Rule(Protocol):
@@ -17,7 +29,7 @@ class Rule(Protocol):
 
     def strength(self, state: Sequence[Tensor]) -> Tensor: ...
 
-    def rates(self, updates: int, lr_scale: float) -> tuple[float, ...]:
+    def rates(self, state: Sequence[Tensor], mean_mass: Callable[[], Tensor], clock: Clock) -> list[float | Tensor]:
         """How far this update moves each part of the state. With all of them zero, nothing changes."""
 
     def update(self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor]) -> None:
@@ -28,7 +40,7 @@ class Rule(Protocol):
 class ClampedAdam:
     """Algorithm 4. Its two divisors are constants, so this is not `torch.optim.Adam`."""
 
-    lr: float
+    lr: float | None
     betas: tuple[float, float]
     eps: float
     every: int
@@ -39,9 +51,18 @@ class ClampedAdam:
     def strength(self, state: Sequence[Tensor]) -> Tensor:
         return state[0]
 
-    def rates(self, updates: int, lr_scale: float) -> tuple[float, ...]:
+    def rates(self, state: Sequence[Tensor], mean_mass: Callable[[], Tensor], clock: Clock) -> list[float | Tensor]:
         first, second = self.betas
-        return 1 - first**self.every, 1 - second**self.every, self.lr * lr_scale / (1 + first)
+        lr = self._derived_lr(state[2], mean_mass(), clock) if self.lr is None else self.lr
+        return [1 - first**self.every, 1 - second**self.every, lr * (clock.lr_scale / (1 + first))]
+
+    def _derived_lr(self, second_moment: Tensor, mean_mass: Tensor, clock: Clock) -> Tensor:
+        """The second moment already measures the noise, so this needs no state of its own."""
+        filled = 1 - self.betas[1] ** max(clock.steps, 1)
+        noise = (second_moment.mean() / filled).sqrt() / (2 * mean_mass)
+        # A run of unknown length is taken to be halfway.
+        length = max(clock.total_steps or 2 * clock.steps, SHORTEST_RUN)
+        return noise.nan_to_num(0, 0, 0) * (GAIN / math.sqrt(length))
 
     def update(self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor]) -> None:
         strength, first_moment, second_moment = state
@@ -57,6 +78,7 @@ class RunningMean:
     """λ = max(0, mean[pull] / mean[mass]), over a window that is fixed or grows with the run."""
 
     window: int | None
+    every: int
     unit_mass: bool  # L1 per weight has d² = 1, so its mean need not be stored.
 
     def initial_state(self, strength: Tensor, mass: Tensor) -> list[Tensor]:
@@ -67,9 +89,9 @@ class RunningMean:
         positive = state[0].clamp(min=0)
         return positive if self.unit_mass else positive.div_(state[1].clamp(min=torch.finfo(positive.dtype).tiny))
 
-    def rates(self, updates: int, lr_scale: float) -> tuple[float, ...]:
+    def rates(self, state: Sequence[Tensor], mean_mass: Callable[[], Tensor], clock: Clock) -> list[float | Tensor]:
         # A fifth of the updates so far is, on average over the run, a tenth of all of them.
-        return (1 / (self.window or max(50, updates / 5)),)
+        return [1 / (self.window or max(50, clock.steps / self.every / 5))]
 
     def update(self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor]) -> None:
         state[0].lerp_(pull, rates[0])

@@ -17,7 +17,7 @@ from automodel.estimation.options import Options
 from automodel.training import checks, monitoring
 from automodel.training.future_gradient import FutureGradient, LossFunction, scaler_of, unscaled_gradients
 from automodel.training.future_stream import FutureStream
-from automodel.training.schedule import ScheduleFollower
+from automodel.training.schedule import ScheduleFollower, planned_steps
 from automodel.training.selection import NamedRegularizer, Predicate, is_matrix, select
 
 STATE_VERSION = 1
@@ -36,7 +36,8 @@ class AMCallback(L.Callback, _OtherCallback):
         per: One λ for each "weight", each "tensor", or the whole "model".
         rule: "adam" is the paper's clamped Adam. "mean" tracks the minimiser with running means.
         every: Optimizer steps between updates of λ.
-        lr: The clamped Adam's learning rate, η2. It follows the schedule of the optimizer's learning rate.
+        lr: The clamped Adam's learning rate, η2. By default it comes from the gradients' scale and the run's length.
+            Either way it follows the schedule of the optimizer's learning rate.
         params: A predicate (name, parameter) that picks what to penalise. By default, tensors of two or more
             dimensions. Frozen parameters are passed over for as long as they are frozen.
         loss_fn: A function (module, batch) that gives the future loss, in place of `training_step`.
@@ -53,7 +54,7 @@ class AMCallback(L.Callback, _OtherCallback):
         per: str = Options.per,
         rule: str = Options.rule,
         every: int = Options.every,
-        lr: float = Options.lr,
+        lr: float | None = Options.lr,
         params: Predicate | None = None,
         loss_fn: LossFunction | None = None,
         betas: tuple[float, float] = Options.betas,
@@ -171,6 +172,7 @@ class AMCallback(L.Callback, _OtherCallback):
                 checks.check_something_to_penalise(selected)
                 self._named = NamedRegularizer(selected, self._options)
             self._named.include(selected)
+            self._named.regularizer._total_steps = planned_steps(trainer)
             self._trainable = trainable
             if not self._warned_of_decay and checks.has_weight_decay(optimizer, selected.values()):
                 self._warned_of_decay = True

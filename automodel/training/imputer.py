@@ -38,7 +38,7 @@ class ImputerSettings:
     per: str = Options.per
     rule: str = "mean"
     every: int = Options.every
-    strength_lr: float = Options.lr
+    strength_lr: float | None = Options.lr
     initial_strength: float = Options.initial_strength
     biases: bool = False
 
@@ -98,7 +98,9 @@ class NetworkImputer:
         epochs = settings.epochs_for(steps_per_epoch)
         optimizer, scheduler = settings.schedule().build(model.parameters(), epochs * steps_per_epoch, steps_per_epoch)
         penalised = [item for name, item in model.named_parameters() if settings.biases or is_matrix(name, item)]
-        regularizer = Regularizer(penalised or model.parameters(), **settings.regularizer_options())
+        regularizer = Regularizer(
+            penalised or model.parameters(), **settings.regularizer_options(), total_steps=epochs * steps_per_epoch
+        )
         current = self._batches(split.current, size, derive_seed(split.seed, "current"))
         future = self._batches(split.future, size, derive_seed(split.seed, "future"))
 

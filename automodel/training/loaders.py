@@ -70,7 +70,7 @@ def shuffled_loader(
     sampler.set_epoch(epoch)
     return _SeededLoader(
         dataset,  # type: ignore[arg-type]
-        min(batch_size, len(sampler)),
+        batch_size=min(batch_size, len(sampler)),
         sampler=sampler,
         drop_last=True,
         collate_fn=_already_collated,
@@ -82,7 +82,13 @@ def shuffled_loader(
 
 def ordered_loader(rows: Rows, batch_size: int, num_workers: int = 0) -> DataLoader[Any]:
     workers = _workers(rows, num_workers)
-    return DataLoader(rows, batch_size, collate_fn=_already_collated, num_workers=workers, generator=torch.Generator())  # type: ignore[arg-type]
+    return DataLoader(
+        rows,  # type: ignore[arg-type]
+        batch_size=batch_size,
+        collate_fn=_already_collated,
+        num_workers=workers,
+        generator=torch.Generator(),
+    )
 
 
 def indexed_batches(rows: Rows, batches: Iterable[list[int]], num_workers: int = 0) -> Iterable[Any]:

@@ -43,7 +43,7 @@ class AMModule(PlainModule):
         per: str = Options.per,
         rule: str = Options.rule,
         every: int = Options.every,
-        strength_lr: float = Options.lr,
+        strength_lr: float | None = Options.lr,
     ) -> None:
         super().__init__(model, task, lr=lr, momentum=momentum, lr_decay=lr_decay)
         self._own_callback = AMCallback(penalty=penalty, per=per, rule=rule, every=every, lr=strength_lr)

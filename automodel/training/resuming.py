@@ -27,8 +27,15 @@ class SeedEachEpoch(L.Callback):
     def __init__(self, seed: int) -> None:
         self._seed = seed
 
-    def on_train_epoch_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        seed_generators(derive_seed(self._seed, trainer.global_rank, trainer.current_epoch), pl_module.device)
+    def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        seed_generators(self._seed, pl_module.device)
+
+    def on_train_batch_start(
+        self, trainer: L.Trainer, pl_module: L.LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        # Not `on_train_epoch_start`, which Lightning skips in the first epoch after resuming.
+        if batch_idx == 0:
+            seed_generators(derive_seed(self._seed, trainer.global_rank, trainer.current_epoch), pl_module.device)
 
 
 class Stopwatch(L.Callback):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import lightning.pytorch as L
 from torch import nn
 from torch.optim import SGD, Optimizer
 from torch.optim.lr_scheduler import LambdaLR
@@ -39,6 +40,17 @@ class Schedule:
 
         optimizer = SGD(parameters, lr=self.lr, momentum=self.momentum)
         return optimizer, LambdaLR(optimizer, factor)
+
+
+def default_epochs(rows: int, batch_size: int) -> int:
+    """Twenty, or on small data as many as make about 1,500 steps."""
+    return max(20, min(200, round(1500 / max(1, rows // batch_size))))
+
+
+def planned_steps(trainer: L.Trainer) -> int | None:
+    """The optimizer steps in the whole run, where the trainer can tell."""
+    steps = trainer.estimated_stepping_batches
+    return int(steps) if 0 < steps < math.inf else None
 
 
 class ScheduleFollower:

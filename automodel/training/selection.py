@@ -19,6 +19,10 @@ def is_matrix(name: str, parameter: nn.Parameter) -> bool:
     return parameter.ndim >= 2
 
 
+def is_anything(name: str, parameter: nn.Parameter) -> bool:
+    return True
+
+
 def named_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
     """Tied parameters appear once, and names are the same with and without `torch.compile`."""
     return {name.replace("_orig_mod.", ""): parameter for name, parameter in module.named_parameters()}

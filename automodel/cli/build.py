@@ -1,0 +1,131 @@
+"""The data, the model and the phases of training that a config describes."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import lightning.pytorch as L
+from hydra.utils import get_method
+from platformdirs import user_cache_path
+from torch import nn
+
+from automodel.cli.config import Config
+from automodel.cli.overrides import unknown
+from automodel.data.splits import DataSplits
+from automodel.errors import InputError, check_integer, check_number
+from automodel.seeds import derive_seed
+from automodel.training.baselines import FixedPenalty, KeepBestEpoch
+from automodel.training.callback import AMCallback
+from automodel.training.datamodule import AMDataModule
+from automodel.training.isolation import forked_randomness
+from automodel.training.module import AMModule
+from automodel.training.plain_data import PlainDataModule
+from automodel.training.plain_module import PlainModule
+from automodel.training.schedule import default_epochs
+from automodel.training.selection import is_anything, is_matrix
+
+
+@dataclass(frozen=True)
+class Phase:
+    """One call of `Trainer.fit`. `name` is that of its checkpoint."""
+
+    name: str
+    title: str
+    epochs: int
+    module: PlainModule
+    data: PlainDataModule
+    callbacks: list[L.Callback]
+
+
+def load_data(config: Config) -> DataSplits:
+    options = dict(config.data)
+    train_size, val_size, label_noise = (options.pop(key, None) for key in ("train_size", "val_size", "label_noise"))
+    splits: DataSplits = _factory("data", options)()
+    if train_size is not None:
+        splits = splits.subsample(train_size, config.seed)
+    # Before the validation rows are taken, since a user with wrong labels has no clean ones to validate on.
+    splits = splits.add_label_noise(label_noise or 0.0, config.seed)
+    if val_size is None and config.method["name"] == "early_stopping":
+        check_number("method.val_share", config.method["val_share"], positive=True, below=1)
+        val_size = max(1, round(config.method["val_share"] * len(splits.train)))
+    if val_size is not None:
+        check_integer("data.val_size", val_size, 1)
+        splits = splits.hold_out(val_size, config.seed)
+    return splits
+
+
+def build_phases(config: Config, splits: DataSplits) -> list[Phase]:
+    recipe, method = config.recipe, config.method
+    dropout = {"dropout": method["rate"]} if method["name"] == "dropout" else {}
+    with forked_randomness(derive_seed(config.seed, "model")):
+        model = _model_fn({**config.model, **dropout}, splits)()
+    sets: dict[str, Any] = {
+        "val": splits.val,
+        "test": splits.test,
+        "batch_size": recipe.batch_size,
+        "seed": config.seed,
+    }
+    plain_data = PlainDataModule(splits.train, **sets)
+    epochs = config.trainer.get("max_epochs", recipe.epochs)
+    if epochs is None:
+        epochs = default_epochs(len(splits.train), recipe.batch_size)
+    check_integer("recipe.epochs", epochs, 1)
+    schedule: dict[str, Any] = {"lr": recipe.lr, "momentum": recipe.momentum, "lr_decay": recipe.lr_decay}
+    params = is_anything if recipe.biases else is_matrix
+
+    if method["name"] != "am":
+        callbacks: list[L.Callback] = []
+        if method["name"] in ("l1", "l2"):
+            callbacks.append(FixedPenalty(method["name"], method["strength"], params))
+        if method["name"] == "early_stopping":
+            callbacks.append(KeepBestEpoch("val_error", method["patience"]))
+        final = Phase("last", "Training", epochs, PlainModule(model, **schedule), plain_data, callbacks)
+        if recipe.warmup is None:
+            return [final]
+        # The final phase's small learning rate presumes a warm start, so a baseline gets one too, under its penalty.
+        penalties = [callback for callback in callbacks if isinstance(callback, FixedPenalty)]
+        return [_warmup(config, final, PlainModule, list(penalties)), final]
+
+    learn = partial(AMCallback, every=recipe.every, params=params, initial_strength=recipe.initial_strength)
+    callback = learn(penalty=method["penalty"], per=method["per"], rule=method["rule"], lr=recipe.strength_lr)
+    final = Phase("last", "Estimation", epochs, AMModule(model, **schedule), _am_data(config, splits, sets), [callback])
+    if recipe.warmup is None:
+        return [final]
+    first = learn(penalty="l1", per="weight", rule="adam", lr=recipe.warmup.strength_lr)
+    return [_warmup(config, replace(final, data=plain_data), AMModule, [first]), final]
+
+
+def _warmup(config: Config, final: Phase, kind: type[PlainModule], callbacks: list[L.Callback]) -> Phase:
+    warmup = config.recipe.warmup
+    assert warmup is not None
+    check_integer("recipe.warmup.epochs", warmup.epochs, 1)
+    module = kind(final.module.model, lr=warmup.lr, momentum=config.recipe.momentum, lr_decay=warmup.lr_decay)
+    return Phase("warmup", "Warm-up", config.trainer.get("max_epochs", warmup.epochs), module, final.data, callbacks)
+
+
+def _am_data(config: Config, splits: DataSplits, sets: dict[str, Any]) -> AMDataModule:
+    options = dict(vars(config.imputation))
+    model_fn = _model_fn({**config.model, **options.pop("model")}, splits)
+    options["cache_dir"] = options["cache_dir"] or user_cache_path("automodel") / "imputation"
+    return AMDataModule(splits.train, model_fn, **sets, **options)
+
+
+def _model_fn(options: dict[str, Any], splits: DataSplits) -> Callable[[], nn.Module]:
+    return _factory("model", {**options, "input_shape": splits.input_shape, "outputs": splits.classes})
+
+
+def _factory(section: str, options: dict[str, Any]) -> Callable[[], Any]:
+    """Hydra's `instantiate` would wrap the function's own errors in one of its own."""
+    options = dict(options)
+    target = options.pop("_target_", None)
+    try:
+        function = get_method(target)
+    except (ImportError, ValueError, AttributeError) as error:
+        raise InputError(f"{section}._target_={target!r} names no function or class that can be imported.") from error
+    accepted = inspect.signature(function).parameters
+    if not any(argument.kind is argument.VAR_KEYWORD for argument in accepted.values()):
+        for key in options.keys() - accepted.keys():
+            raise InputError(unknown(f"{section} key", key, accepted))
+    return partial(function, **options)

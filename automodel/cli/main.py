@@ -1,0 +1,53 @@
+"""The entry point. It imports torch only once there is a run to do, so that help and mistakes answer at once."""
+
+import logging
+import os
+import sys
+from typing import NoReturn
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from automodel.cli.config import CONFIG_MODULE, CONFIG_NAME, read_config, register_resolvers
+from automodel.cli.overrides import explain, open_trainer_keys
+from automodel.errors import AutomodelError
+
+log = logging.getLogger("automodel")
+
+
+def train() -> None:
+    register_resolvers()
+    sys.argv[1:] = open_trainer_keys(sys.argv[1:])
+    # Hydra then raises, where it would print a message of its own and exit.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    if not log.handlers:
+        log.addHandler(logging.StreamHandler())
+        log.setLevel(logging.INFO)
+        log.propagate = False
+    try:
+        _run()
+    except (HydraException, OverrideParseException, OmegaConfBaseException) as error:
+        _fail(explain(error, sys.argv[1:]))
+    except KeyboardInterrupt:
+        _fail("Interrupted. The same command resumes the run.", status=130)
+
+
+@hydra.main(config_path=f"pkg://{CONFIG_MODULE}", config_name=CONFIG_NAME, version_base="1.3")
+def _run(raw: DictConfig) -> None:
+    try:
+        job = read_config(raw, sweep=HydraConfig.get().mode == RunMode.MULTIRUN)
+
+        from automodel.cli.run import run
+
+        run(job)
+    except (AutomodelError, OSError) as error:
+        _fail(str(error))
+
+
+def _fail(message: str, status: int = 1) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    raise SystemExit(status)

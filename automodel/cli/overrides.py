@@ -1,0 +1,51 @@
+"""The `key=value` arguments: opening `trainer.*`, and saying what is valid when one is not."""
+
+import difflib
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from hydra import compose, initialize_config_module
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig
+
+from automodel.cli.config import CONFIG_MODULE, CONFIG_NAME
+
+
+def open_trainer_keys(arguments: Sequence[str]) -> list[str]:
+    """Let `trainer.anything=...` through without Hydra's `+`. It is checked against the Trainer itself later."""
+    return [f"++{argument}" if argument.startswith("trainer.") else argument for argument in arguments]
+
+
+def unknown(what: str, name: str, valid: Iterable[str]) -> str:
+    choices = sorted(valid)
+    close = difflib.get_close_matches(name, choices, n=1)
+    hint = f" Did you mean {close[0]}?" if close else ""
+    return f"Unknown {what} {name!r}.{hint} Valid ones are: {', '.join(choices)}."
+
+
+def explain(error: Exception, arguments: Sequence[str]) -> str:
+    if isinstance(error, MissingConfigException):
+        # Hydra lists the valid options itself, and then its search path, which is of no use here.
+        return str(error).partition("Config search path")[0].strip()
+    if match := re.match(r"Could not override '([^']+)'", str(error)):
+        return _explain_key(match[1], arguments)
+    return f"{str(error).strip()}\nArguments have the form key=value; see --help."
+
+
+def _explain_key(key: str, arguments: Sequence[str]) -> str:
+    GlobalHydra.instance().clear()
+    with initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+        groups = [group for group in GlobalHydra.instance().config_loader().list_groups("") if group != "hydra"]
+        node = compose(CONFIG_NAME)
+        # Which keys exist depends on the groups that were chosen. Of a sweep's values, the first stands for all.
+        with suppress(HydraException):
+            node = compose(CONFIG_NAME, [item.split(",")[0] for item in arguments if item.split("=")[0] in groups])
+    path: list[str] = []
+    for part in key.split("."):
+        if part not in node or not isinstance(node[part], DictConfig):
+            break
+        node, path = node[part], [*path, part]
+    valid = {".".join([*path, str(name)]) for name in node if not str(name).startswith("_")}
+    return unknown("key", key, valid if path else valid | set(groups))

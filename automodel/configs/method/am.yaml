@@ -1,0 +1,4 @@
+name: am
+penalty: l1
+per: weight
+rule: adam

@@ -1,0 +1,2 @@
+name: dropout
+rate: 0.2

@@ -1,0 +1,2 @@
+name: l1
+strength: 1.0e-5

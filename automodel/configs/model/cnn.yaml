@@ -1,0 +1,3 @@
+_target_: automodel.models.networks.convolutional
+channels: 32
+width: 200

@@ -1,0 +1,35 @@
+# @package _global_
+recipe:
+  name: fast
+  batch_size: 64
+  epochs: null # 20, or more on small data
+  lr: 0.02
+  momentum: 0.95
+  lr_decay: null # a short ramp, then a cosine
+  biases: false
+  every: 4
+  strength_lr: null # from the gradients' scale and the run's length
+  initial_strength: 0.0
+  warmup: null
+
+imputation:
+  rounds: 2
+  folds: 2
+  ratios: [0.8, 1.2]
+  future: posterior
+  bootstrap: false
+  cache_dir: null # the user's cache folder
+  n_jobs: 1
+  model: {} # changes to the model, as in +imputation.model.width=100
+  imputer:
+    epochs: null # 8, or more on small data
+    lr: 0.03
+    momentum: 0.9
+    lr_decay: null
+    penalty: l1
+    per: weight
+    rule: mean
+    every: 4
+    strength_lr: null
+    initial_strength: 0.0
+    biases: false

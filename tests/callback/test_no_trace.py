@@ -1,0 +1,152 @@
+import random
+
+import lightning.pytorch as L
+import numpy as np
+import pandas as pd
+import pytest
+import pytorch_lightning
+import torch
+from lightning.pytorch.loggers import CSVLogger
+from torch import nn
+from torch.nn import functional
+from torch.utils.data import DataLoader, Dataset
+from torchmetrics import Accuracy, CatMetric, F1Score, MetricCollection, Precision
+
+from automodel import AMCallback
+from tests.toys import Host, HostSteps, assert_identical, assert_learned, blobs, loader, trainer
+
+
+class Jittered(Dataset):
+    """Draws on all three global generators."""
+
+    rows = blobs()
+
+    def __len__(self):
+        return len(self.rows)
+
+    def __getitem__(self, index):
+        inputs, label = self.rows[index]
+        return inputs + 0.1 * (torch.randn(4) + random.random() + np.random.rand()), label
+
+
+def stateful_network():
+    first = nn.utils.parametrizations.spectral_norm(nn.Linear(4, 6))
+    return nn.Sequential(first, nn.BatchNorm1d(6), nn.ReLU(), nn.Dropout(0.3), nn.Linear(6, 3))
+
+
+class BusySteps(HostSteps):
+    def __init__(self):
+        super().__init__(stateful_network)
+        self.accuracy, self.losses = Accuracy("multiclass", num_classes=3), CatMetric()
+        self.grouped = MetricCollection(
+            [kind("multiclass", num_classes=3, average="macro") for kind in (F1Score, Precision)]
+        )
+        self.rows_seen, self.outputs, self.history = 0, [], []
+
+    def training_step(self, batch, batch_idx):
+        inputs, labels = batch
+        logits = self.net(inputs + 0.01 * np.random.rand() * random.random())
+        loss = functional.cross_entropy(logits, labels)
+        self.accuracy(logits, labels)
+        self.losses.update(loss.detach())
+        self.grouped.update(logits, labels)
+        self.rows_seen += len(labels)
+        self.outputs.append(logits.detach())
+        self.log("loss", loss, on_step=True, on_epoch=True)
+        self.log_dict({"accuracy": self.accuracy}, on_step=True, on_epoch=True)
+        return {"loss": loss, "logits": logits.detach()}
+
+    def on_train_batch_end(self, *args):
+        self.history.append([dict(self.trainer.callback_metrics), self.accuracy.tp.clone(), self.accuracy.update_count])
+
+
+def observe(api, callbacks, own_generator, **options):
+    module = type("Busy", (BusySteps, api.LightningModule), {})()
+    random.seed(0)
+    np.random.seed(0)
+    generator = torch.Generator().manual_seed(3)
+    data = DataLoader(Jittered(), 8, shuffle=True, generator=generator if own_generator else None)
+    fitter = trainer(*callbacks(generator), api=api, max_epochs=3, **options)
+    fitter.fit(module, data)
+    return {
+        "weights and buffers": module.state_dict(),
+        "logged": [module.history, fitter.logged_metrics],
+        "metrics": [module.losses.compute(), module.grouped.compute()],
+        "attributes": [module.rows_seen, module.outputs],
+        "random": [torch.get_rng_state(), generator.get_state(), random.random(), np.random.rand()],
+        "global_step": fitter.global_step,
+    }
+
+
+@pytest.mark.parametrize(
+    ("api", "own_generator", "options"),
+    [(L, False, {}), (L, True, {"accumulate_grad_batches": 4}), (L, False, {"precision": "bf16-mixed"}),
+     (pytorch_lightning, False, {})],
+)  # fmt: skip
+def test_with_zero_strength_the_run_is_the_same_bit_for_bit(api, own_generator, options):
+    without = observe(api, lambda generator: [], own_generator, **options)
+    assert_identical(observe(api, lambda generator: [AMCallback(lr=0, every=1)], own_generator, **options), without)
+    learning = observe(api, lambda generator: [AMCallback(lr=0.1, every=1)], own_generator, **options)
+    assert not torch.equal(
+        learning["weights and buffers"]["net.4.weight"], without["weights and buffers"]["net.4.weight"]
+    )
+
+
+def test_a_future_that_shares_the_training_generator_leaves_it_alone():
+    def callbacks(generator):
+        return [AMCallback(loader(shuffle=True, generator=generator), lr=0, every=1)]
+
+    assert_identical(observe(L, callbacks, True), observe(L, lambda generator: [], True))
+
+
+def test_loss_fn_keeps_training_step_from_seeing_the_future():
+    calls = []
+
+    class Counting(Host):
+        def training_step(self, batch, batch_idx):
+            calls.append(batch_idx)
+            return super().training_step(batch, batch_idx)
+
+    callback = AMCallback(loss_fn=lambda module, batch: functional.cross_entropy(module.net(batch[0]), batch[1]))
+    trainer(callback, max_epochs=3).fit(Counting(), loader())
+    assert calls == list(range(6)) * 3
+    assert_learned(callback.strengths())
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_summaries_reach_the_users_logger_under_am(tmp_path, precision):
+    class Logging(Host):
+        def training_step(self, batch, batch_idx):
+            self.log("loss", loss := super().training_step(batch, batch_idx))
+            return loss
+
+    logger = CSVLogger(tmp_path)
+    trainer(AMCallback(every=1), logger=logger, log_every_n_steps=1, precision=precision).fit(Logging(), loader())
+    table = pd.read_csv(f"{logger.log_dir}/metrics.csv").groupby("step").first()
+    assert set(table) == {"epoch", "loss", "am/current_loss", "am/future_loss", "am/gradient_gap"} | {
+        f"am/{kind}/net.{layer}.weight" for kind in ("strength_mean", "share_at_zero") for layer in (0, 2)
+    }
+    np.testing.assert_allclose(table["am/current_loss"], table["loss"], rtol=1e-6)
+    assert (table["am/gradient_gap"] > 0).all()
+
+
+def test_at_most_three_numbers_per_weight_are_kept_between_steps():
+    def numbers(value, seen):
+        if id(value) in seen:
+            return 0
+        seen.add(id(value))
+        if isinstance(value, torch.Tensor):
+            return value.numel()
+        if type(value).__module__.startswith("automodel"):
+            value = vars(value)
+        items = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else []
+        return sum(numbers(item, seen) for item in items)
+
+    class Census(L.Callback):
+        def on_train_batch_end(self, trainer, module, *args):
+            counts.add(numbers(callback, set(map(id, module.parameters()))))
+
+    for rule, per_weight in (("adam", 3), ("mean", 1)):
+        callback, counts = AMCallback(every=1, rule=rule), set()
+        trainer(callback, Census()).fit(Host(), loader())
+        assert counts == {per_weight * (4 * 6 + 6 * 3)}

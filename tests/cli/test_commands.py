@@ -1,0 +1,232 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from filelock import FileLock
+from hydra.core.global_hydra import GlobalHydra
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+
+from automodel.cli.main import train
+from automodel.data.builtin import digits
+from tests.toys import assert_identical
+
+SCRIPT = str(Path(__file__).parents[2] / "train.py")
+SMALL = ["model.width=16", "recipe.epochs=2", "imputation.imputer.epochs=1", "trainer.accelerator=cpu"]
+RUN = Path("run")
+
+
+@pytest.fixture
+def command(monkeypatch):
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+
+    def call(*arguments):
+        GlobalHydra.instance().clear()
+        monkeypatch.setattr(sys, "argv", ["train.py", *arguments])
+        train()
+
+    return call
+
+
+@pytest.fixture
+def run(command):
+    def call(*arguments, folder=RUN):
+        command(*SMALL, f"output_dir={folder}", *arguments)
+        return json.loads((Path(folder) / "metrics.json").read_text())
+
+    return call
+
+
+@pytest.fixture
+def refusal(run, capsys):
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            run(*arguments)
+        assert stop.value.code == 1
+        return capsys.readouterr().err
+
+    return call
+
+
+def weights(folder):
+    return torch.load(Path(folder) / "weights.pt", weights_only=True)
+
+
+def test_a_run_folder_holds_the_result_and_weights_that_load_without_the_package(run, capsys):
+    metrics = run("recipe.epochs=5")
+    assert {"version", "test_error", "test_loss", "seconds", "ratio", "ks_statistic", "noise_rate"} <= metrics.keys()
+    assert f"Test error {metrics['test_error']:.2%}" in capsys.readouterr().out
+    model = nn.Sequential(nn.Flatten(), nn.Linear(64, 16), nn.ReLU(), nn.Linear(16, 16), nn.ReLU(), nn.Linear(16, 10))
+    model.load_state_dict(weights(RUN))
+    images, labels = digits().test.tensors
+    assert metrics["test_error"] == pytest.approx((model(images).argmax(dim=1) != labels).float().mean().item())
+
+    tags = EventAccumulator(str(RUN / "tensorboard")).Reload().Tags()
+    layer = "model.1.weight"
+    assert {"am/current_loss", "am/future_loss", "am/gradient_gap", f"am/strength_mean/{layer}"} <= set(tags["scalars"])
+    assert f"am/share_at_zero/{layer}" in tags["scalars"]
+    assert f"am/strength/{layer}" in tags["histograms"]
+    assert set(tags["images"]) == {"am/first_layer_strength", "imputation/qq_plot", "imputation/ks_by_ratio"}
+
+
+def test_the_seed_decides_the_result(run):
+    for folder, seed in (("a", 1), ("b", 1), ("c", 2)):
+        run(f"seed={seed}", f"imputation.cache_dir={folder}-cache", folder=folder)
+    assert_identical(weights("a"), weights("b"))
+    assert not torch.equal(weights("a")["1.weight"], weights("c")["1.weight"])
+
+
+def test_a_new_final_penalty_reuses_the_folds_and_still_counts_their_time(run):
+    run("imputation.cache_dir=cache", folder="a")
+    for path in Path("cache").iterdir():
+        np.savez(path, **{**np.load(path), "seconds": 1000.0})
+    metrics = run("imputation.cache_dir=cache", "method.penalty=l2", "method.per=model", folder="b")
+    assert len(list(Path("cache").iterdir())) == 6
+    assert metrics["seconds"] > 6000
+
+
+@pytest.mark.parametrize("method", ["l1", "l2", "dropout", "early_stopping"])
+def test_each_baseline_differs_from_plain_training(run, method):
+    plain, other = run("method=plain", folder="plain"), run(f"method={method}")
+    assert "ratio" not in other
+    assert other["test_loss"] != plain["test_loss"]
+
+
+def test_the_paper_recipe_runs_its_three_phases(run):
+    run("recipe=paper", "recipe.warmup.epochs=1", "method.per=model", "imputation.cache_dir=cache")
+    assert len(list(Path("cache").iterdir())) == (4 + 4) * 2
+    for name, per, steps in (("warmup", "weight", 21), ("last", "model", 42)):
+        state = torch.load(RUN / "checkpoints" / f"{name}.ckpt", weights_only=True)["callbacks"]["AMCallback"]
+        assert (state["regularizer"]["layout"]["per"], state["regularizer"]["steps"]) == (per, steps)
+        assert "model.1.bias" in state["names"]
+    assert "strength_lr: 0.0001" in (RUN / "config.yaml").read_text()
+
+
+def test_multirun_gives_each_job_its_own_folder(command):
+    command("--multirun", *SMALL, "method=plain", "seed=0,1", "output_dir=sweep")
+    assert len(list(Path("sweep").glob("*/metrics.json"))) == 2
+
+
+def test_any_trainer_argument_is_reached(run):
+    run("method=plain", "trainer.limit_train_batches=3", "trainer.max_epochs=4")
+    assert torch.load(RUN / "checkpoints" / "last.ckpt", weights_only=True)["global_step"] == 12
+
+
+def test_help_shows_examples_and_choices(command, capsys):
+    with pytest.raises(SystemExit) as stop:
+        command("--help")
+    assert stop.value.code == 0
+    text = capsys.readouterr().out
+    assert all(word in text for word in ("experiment=mnist_cnn", "early_stopping", "fashion_fc400", "label_noise"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("sed=1", "Did you mean seed?"),
+        ("data.trainsize=5", "data.label_noise, data.train_size"),
+        ("method=l2 method.rate=1", "method.strength"),
+        ("+method.foo=1", "penalty, per, rule"),
+        ("+recipe.foo=1", "batch_size"),
+        ("+model.depth=1", "width"),
+        ("trainer.max_epoch=1", "Did you mean max_epochs?"),
+        ("experiment=mnist", "mnist_fc400"),
+        ("method.penalty=l3", "l1, l2"),
+        ("imputation.future=past", "posterior, imputed"),
+        ("seed=one", "Integer"),
+        ("seed", "key=value"),
+        ("recipe.epochs=0", "at least 1"),
+        ("trainer.precision=7", "bf16-mixed"),
+        ("data.train_size=1", "fewer rows (1) than folds"),
+        ("data.train_size=9999", "more than the 1347"),
+        ("data.label_noise=30", "below 1"),
+        ("model=cnn", "16×16"),
+        ("experiment=mnist_fc400 data.root=nowhere data.mirrors=[]", "nowhere/MNIST/raw"),
+        ("--multirun trainer.devices=2 trainer.strategy=ddp", "--multirun does not work with DDP"),
+    ],
+)
+def test_a_mistake_is_explained_before_anything_is_written(command, capsys, arguments, message):
+    with pytest.raises(SystemExit) as stop:
+        command(*arguments.split(), "trainer.accelerator=cpu", "output_dir=run")
+    assert stop.value.code == 1
+    assert message in capsys.readouterr().err
+    assert not list(RUN.rglob("config.yaml"))
+
+
+@pytest.mark.skipif(torch.cuda.is_available() or torch.backends.mps.is_available(), reason="there is a GPU")
+def test_a_gpu_that_is_not_there(refusal):
+    assert "finds no such GPU" in refusal("trainer.accelerator=gpu")
+
+
+def test_a_folder_is_never_shared_or_overwritten(run, refusal):
+    first = run("method=plain")
+    assert "seed: 0 there, 1 now" in refusal("method=plain", "seed=1")
+    with FileLock(RUN / ".lock"):
+        assert "Another run" in refusal("method=plain")
+    assert run("method=plain", "trainer.enable_progress_bar=false") == first
+    (RUN / "config.yaml").unlink()
+    assert "no config.yaml" in refusal("method=plain")
+
+
+def test_a_damaged_checkpoint_is_named(run, refusal):
+    run("method=plain")
+    (RUN / "metrics.json").unlink()
+    path = RUN / "checkpoints" / "last.ckpt"
+    path.write_bytes(path.read_bytes()[:-100])
+    assert "last.ckpt is damaged" in refusal("method=plain")
+
+
+def test_a_diverging_run_stops_with_advice(refusal):
+    assert "Lower the learning rate" in refusal("method=plain", "recipe.lr=1e9")
+    assert not (RUN / "metrics.json").exists()
+
+
+@pytest.mark.parametrize("arguments", [[], ["method=early_stopping", "method.patience=1", "recipe.lr=1e-7"]])
+def test_a_run_that_died_after_its_last_epoch_trains_no_further(run, arguments):
+    run(*arguments)
+    expected = weights(RUN)
+    (RUN / "metrics.json").unlink()
+    run(*arguments)
+    assert_identical(weights(RUN), expected)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_kill_9_in_each_phase_ends_with_the_weights_of_an_unbroken_run(run):
+    options = ["recipe=paper", "+model.dropout=0.1", "imputation.rounds=2", "imputation.ratios=[1.0]"]
+    options += ["imputation.imputer.epochs=12", "recipe.warmup.epochs=8", "recipe.epochs=8", "recipe.every=2"]
+    arguments = [*options, "imputation.cache_dir=cache"]
+    for sign in ("cache/*.npz", "run/checkpoints/warmup.ckpt", "run/checkpoints/last.ckpt"):
+        process = subprocess.Popen([sys.executable, SCRIPT, *SMALL, "output_dir=run", *arguments])
+        while process.poll() is None and not list(Path().glob(sign)):
+            time.sleep(0.01)
+        process.kill()
+        assert process.wait() == -signal.SIGKILL
+    folds = {path: path.stat().st_mtime_ns for path in Path("cache").glob("*.npz")}
+    assert torch.load(RUN / "checkpoints" / "last.ckpt", weights_only=True)["epoch"] < 7
+
+    run(*arguments)
+    run(*options, "imputation.cache_dir=other", folder="unbroken")
+    assert_identical(weights(RUN), weights("unbroken"))
+    assert folds == {path: path.stat().st_mtime_ns for path in Path("cache").glob("*.npz")}
+
+
+def test_two_ranks_share_one_run_folder():
+    arguments = [*SMALL, "output_dir=run", "trainer.devices=2", "trainer.strategy=ddp"]
+    result = subprocess.run([sys.executable, SCRIPT, *arguments], capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("Test error") == 1
+    assert torch.load(RUN / "checkpoints" / "last.ckpt", weights_only=True)["global_step"] == 2 * 10
+
+
+def test_real_mnist_with_wrong_labels(run, mnist_root):
+    data = ["experiment=mnist_fc400", f"data.root={mnist_root}", "data.mirrors=[]", "data.train_size=3000"]
+    metrics = run(*data, "data.label_noise=0.3", "model.width=64", "recipe.epochs=8", "imputation.imputer.epochs=6")
+    assert metrics["noise_rate"] == pytest.approx(0.3, abs=0.05)
+    assert metrics["test_error"] < 0.15

@@ -1,0 +1,34 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+REAL_DATA = os.environ.get("AUTOMODEL_DATA")
+
+
+@pytest.fixture(autouse=True)
+def _isolated(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "user-cache"))
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    monkeypatch.delenv("AUTOMODEL_DATA", raising=False)
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    yield
+    torch.set_flush_denormal(False)
+
+
+@pytest.fixture
+def mnist_root(request):
+    root = request.config.invocation_params.dir / Path(REAL_DATA or "missing")
+    if not (root / "MNIST" / "raw").is_dir():
+        pytest.skip("needs real MNIST: set AUTOMODEL_DATA to a folder that holds MNIST/raw")
+    return root

@@ -1,0 +1,194 @@
+import copy
+import io
+from itertools import product
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.nn import functional
+
+from automodel import Regularizer
+from automodel.estimation import blocks
+from tests.reference import Reference
+from tests.toys import assert_identical, blobs, network, sgd
+
+VARIANTS = [
+    dict(zip(("penalty", "per", "rule"), values, strict=True))
+    for values in product(["l1", "l2"], ["weight", "tensor", "model"], ["adam", "mean"])
+]
+variants = pytest.mark.parametrize("variant", VARIANTS, ids=lambda variant: "-".join(variant.values()))
+
+
+def loss(model, seed, scale=1.0):
+    inputs, labels = blobs(8, seed).tensors
+    return scale * functional.cross_entropy(model(inputs.to(next(model.parameters()).dtype)), labels)
+
+
+def train(model, am, optimizer, steps, scale=1.0):
+    for step in steps:
+        optimizer.zero_grad()
+        loss(model, step, scale).backward()
+        am.step(lambda step=step: loss(model, 1000 + step, scale))
+        optimizer.step()
+
+
+@variants
+@pytest.mark.parametrize(("every", "block_size"), [(1, 1 << 17), (3, 7)])
+def test_each_step_equals_the_reference(variant, every, block_size, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_SIZE", block_size)
+    model = network().double()
+    weights, optimizer = list(model.parameters()), sgd(model.parameters())
+    options = {**variant, "every": every, "lr": 0.05, "window": 20}
+    am, reference = Regularizer(weights, **options), Reference(**options)
+    largest = 0.0
+    for step in range(25):
+        am.lr_scale = 1 / (1 + step)
+        future = torch.autograd.grad(loss(model, 1000 + step), weights)
+        optimizer.zero_grad()
+        loss(model, step).backward()
+        expected = reference.step(weights, [weight.grad.clone() for weight in weights], future, am.lr_scale)
+        am.step(lambda step=step: loss(model, 1000 + step))
+        strengths = [strength.expand_as(weight) for strength, weight in zip(am.strengths(), weights, strict=True)]
+        torch.testing.assert_close([weight.grad for weight in weights], expected, rtol=1e-9, atol=1e-13)
+        torch.testing.assert_close(strengths, reference.strengths(weights), rtol=1e-9, atol=1e-13)
+        largest = max(largest, *(float(strength.max()) for strength in strengths))
+        optimizer.step()
+    assert largest > 0
+
+
+@pytest.mark.parametrize("options", [{"rule": "adam", "lr": 0.5, "betas": (0.9, 0.99)}, {"rule": "mean", "window": 40}])
+@pytest.mark.parametrize(
+    ("current", "future", "exact"), [(1, 2, 1), (-1, -2, -1), (2, 0.5, 0.5), (-2, -0.5, -0.5), (1, -1, 0), (-0.5, 2, 0)]
+)
+def test_one_mean_reaches_the_closed_form(options, current, future, exact):
+    theta = torch.tensor([float(current)], dtype=torch.float64, requires_grad=True)
+    am, optimizer = Regularizer([theta], every=1, **options), torch.optim.SGD([theta], lr=0.1)
+    for step in range(1500):
+        am.lr_scale = min(1.0, 2 - step / 750)
+        optimizer.param_groups[0]["lr"] = 0.1 * am.lr_scale**2
+        optimizer.zero_grad()
+        ((theta - current) ** 2 / 2).sum().backward()
+        am.step(lambda: ((theta - future) ** 2 / 2).sum())
+        optimizer.step()
+    assert theta.item() == pytest.approx(exact, abs=0.03)
+
+
+@variants
+def test_scaling_the_loss_under_adam_changes_only_the_unit_of_the_strengths(variant):
+    results = []
+    for scale in (1.0, 1000.0):
+        torch.manual_seed(0)
+        model = network().double()
+        am = Regularizer(model.parameters(), every=2, **variant)
+        train(model, am, torch.optim.Adam(model.parameters(), 0.01, eps=1e-14), range(40), scale)
+        results.append((model.state_dict(), [strength / scale for strength in am.strengths()]))
+    torch.testing.assert_close(*results, rtol=1e-3, atol=1e-6)
+
+
+def test_the_derived_learning_rate_follows_its_formula():
+    theta = torch.ones(5, dtype=torch.float64, requires_grad=True)
+    am = Regularizer([theta], every=1, total_steps=40_000)
+    reference = Reference(lr=0.0)
+    for step in range(6):
+        gap = torch.randn(5, dtype=torch.float64)
+        noise = (sum(reference.nu.values()) / 5 / (1 - 0.9999 ** max(step, 1))) ** 0.5 / 2
+        reference.lr = 100 * noise / 40_000**0.5
+        theta.grad = torch.zeros_like(theta)
+        am.step(lambda gap=gap: gap @ theta)
+        reference.step([theta], [0 * gap], [gap])
+    assert am.strengths()[0].max() > 0
+    torch.testing.assert_close(am.strengths(), reference.strengths([theta]), rtol=1e-9, atol=0)
+
+
+def test_the_closure_runs_only_on_steps_that_update():
+    model, called = network(), []
+    am = Regularizer(model.parameters(), every=3)
+    for step in range(7):
+        loss(model, step).backward()
+        am.step(lambda step=step: called.append(step) or loss(model, 9))
+    assert called == [0, 3, 6]
+
+
+@variants
+def test_a_saved_state_continues_exactly(variant):
+    model = network()
+    am = Regularizer(model.parameters(), every=2, **variant)
+    train(model, am, sgd(model.parameters()), range(5))
+    twin, file = copy.deepcopy(model), io.BytesIO()
+    torch.save(am.state_dict(), file)
+    restored = Regularizer(twin.parameters(), every=2, **variant)
+    restored.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    for net, regularizer in ((model, am), (twin, restored)):
+        train(net, regularizer, sgd(net.parameters()), range(5, 12))
+    assert_identical((model.state_dict(), am.strengths()), (twin.state_dict(), restored.strengths()))
+
+
+def test_a_state_from_other_settings_or_a_newer_version_is_refused():
+    state = Regularizer(network().parameters()).state_dict()
+    with pytest.raises(ValueError, match="penalty='l1'"):
+        Regularizer(network().parameters(), penalty="l2").load_state_dict(state)
+    with pytest.raises(ValueError, match="shapes"):
+        Regularizer(network(5).parameters()).load_state_dict(state)
+    with pytest.raises(ValueError, match="upgrade"):
+        Regularizer(network().parameters()).load_state_dict({**state, "version": 99})
+
+
+@pytest.mark.parametrize(
+    ("dtype", "expected"),
+    [(torch.bfloat16, torch.float32), (torch.float16, torch.float32), (torch.float64, torch.float64)],
+)
+def test_it_works_in_place_in_at_least_the_parameters_precision(dtype, expected):
+    model = network()
+    am = Regularizer(model.parameters(), every=1, lr=0.1)
+    am.strengths()
+    loss(model.to(dtype), 0).backward()
+    addresses = [parameter.grad.data_ptr() for parameter in model.parameters()]
+    am.step(lambda: loss(model, 1))
+    assert [parameter.grad.data_ptr() for parameter in model.parameters()] == addresses
+    assert {strength.dtype for strength in am.strengths()} == {expected}
+
+
+@variants
+@pytest.mark.parametrize("bad", [torch.inf, torch.nan])
+def test_an_overflow_leaves_the_state_alone(variant, bad):
+    model = network()
+    am = Regularizer(model.parameters(), every=1, **variant)
+    train(model, am, sgd(model.parameters()), range(4))
+    before = am.state_dict()["states"]
+    am.step(lambda: loss(model, 0) + bad * model[0].bias.sum())
+    assert_identical(am.state_dict()["states"], before)
+
+
+@given(st.sampled_from(VARIANTS), st.integers(1, 4), st.floats(1e-6, 1e6), st.integers(0, 99))
+def test_strengths_stay_finite_and_non_negative(variant, every, scale, seed):
+    torch.manual_seed(seed)
+    model = network()
+    torch.nn.init.zeros_(model[2].weight)
+    am = Regularizer(model.parameters(), every=every, **variant)
+    train(model, am, torch.optim.Adam(model.parameters()), range(9), scale)
+    assert all(strength.isfinite().all() and (strength >= 0).all() for strength in am.strengths())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"penalty": "l3"}, {"per": "layer"}, {"rule": "sgd"}, {"every": 0}, {"every": 1.5}, {"lr": -1}, {"lr": torch.nan},
+     {"betas": (1, 0.9)}, {"betas": 0.9}, {"eps": 0}, {"window": 0}, {"initial_strength": -1}, {"total_steps": 0}],
+)  # fmt: skip
+def test_a_bad_argument_is_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        Regularizer(network().parameters(), **options)
+
+
+def test_misuse_is_explained():
+    model = network()
+    with pytest.raises(ValueError, match="no parameters"):
+        Regularizer([])
+    with pytest.raises(ValueError, match=r"model\.parameters"):
+        Regularizer(model.named_parameters())
+    am = Regularizer(model.parameters())
+    with pytest.raises(ValueError, match="backward"):
+        am.step(lambda: loss(model, 0))
+    loss(model, 0).backward()
+    with pytest.raises(ValueError, match="scalar tensor"):
+        am.step(lambda: loss(model, 0).item())
