@@ -8,7 +8,6 @@ from dataclasses import asdict
 from typing import Any
 
 import lightning.pytorch as L
-import torch
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
@@ -22,6 +21,7 @@ from automodel.imputation.record import Imputation
 from automodel.report.plots import ks_plot, qq_plot
 from automodel.training.datamodule import AMDataModule
 from automodel.training.monitoring import tensorboard_writers
+from automodel.training.process import tune_process
 from automodel.training.resuming import Stopwatch
 
 log = logging.getLogger(__name__)
@@ -29,13 +29,12 @@ log = logging.getLogger(__name__)
 
 def run(job: Job) -> None:
     _quieten()
-    # Weights that a penalty drives toward zero end as denormal numbers, which are very slow on many processors.
-    torch.set_flush_denormal(True)
+    tune_process()
     check_trainer_options(job.config.trainer)
     phases = build_phases(job.config, load_data(job.config))
     watches = [Stopwatch() for _ in phases]
     trainers = [build_trainer(job, phase, watch) for phase, watch in zip(phases, watches, strict=True)]
-    folder, first_rank = RunFolder(job.folder), rank_zero_only.rank == 0
+    folder, first_rank = RunFolder(job.folder), _is_first_rank()
 
     with folder.claimed(asdict(job.config)) if first_rank else nullcontext():
         metrics = folder.result()
@@ -58,14 +57,14 @@ def _train(
     if isinstance(final.data, AMDataModule):
         final.data.trainer = last
         final.data._check_and_open_cache()
-    if rank_zero_only.rank == 0:
+    if _is_first_rank():
         folder.save_config(asdict(job.config))
     # Under DDP the ranks do not exist before `fit`, and the datamodule imputes once they do.
     if isinstance(final.data, AMDataModule) and last.world_size == 1:
         _log_imputation(final.data.imputation, last)
 
     for phase, trainer, checkpoint in zip(phases, trainers, checkpoints, strict=True):
-        if rank_zero_only.rank == 0:
+        if _is_first_rank():
             log.info("%s: %d epochs%s", phase.title, phase.epochs, f", resuming {checkpoint}" if checkpoint else "")
         trainer.fit(phase.module, datamodule=phase.data, ckpt_path=checkpoint, weights_only=True)
     seconds = time.perf_counter() - start + sum(watch.earlier for watch in watches)
@@ -83,6 +82,11 @@ def _train(
     if last.is_global_zero:
         folder.save_result(final.module.model.state_dict(), metrics)
     return metrics
+
+
+def _is_first_rank() -> bool:
+    """A Trainer does not know its rank before `fit`."""
+    return rank_zero_only.rank == 0  # type: ignore[attr-defined]
 
 
 def _log_imputation(imputation: Imputation, trainer: L.Trainer) -> None:

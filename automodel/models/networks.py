@@ -36,7 +36,7 @@ def convolutional(
         nn.Flatten(),
         *_dense([2 * channels * pixels, width, width, outputs], dropout),
     )
-    return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return model.to(memory_format=torch.channels_last)
 
 
 def _dense(sizes: Sequence[int], dropout: float) -> list[nn.Module]:

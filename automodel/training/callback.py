@@ -71,7 +71,8 @@ class AMCallback(L.Callback, _OtherCallback):
 
     def strengths(self) -> dict[str, Tensor]:
         """A copy of λ for each penalised parameter, by name: of its shape, or a scalar where λ is shared."""
-        if self._loaded is not None and (module := self._module and self._module()) is not None:
+        module = None if self._module is None else self._module()
+        if self._loaded is not None and module is not None:
             return NamedRegularizer.restore(module, self._loaded, self._options).strengths()
         if self._named is None:
             raise InputError(
@@ -185,7 +186,7 @@ class AMCallback(L.Callback, _OtherCallback):
     # Monitoring and checkpoints
 
     def _logging_is_due(self, trainer: L.Trainer) -> bool:
-        interval = trainer.log_every_n_steps
+        interval = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if not (trainer.loggers and interval and trainer.is_global_zero) or trainer.global_step < self._next_log:
             return False
         self._next_log = (trainer.global_step // interval + 1) * interval

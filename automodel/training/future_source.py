@@ -15,8 +15,9 @@ class FutureSource:
 
     def __init__(self, trainer: L.Trainer, future: Any) -> None:
         training = training_loader(trainer)
-        if future is None and hasattr(trainer.datamodule, "future_dataloader"):
-            future = trainer.datamodule.future_dataloader()
+        datamodule = trainer.datamodule  # type: ignore[attr-defined]
+        if future is None and hasattr(datamodule, "future_dataloader"):
+            future = datamodule.future_dataloader()
         if future is None:
             if trainer.num_training_batches == 1 and len(training) == 1 and _is_whole_data(training):
                 raise no_second_pass("it is a single batch, so the future would equal the present")

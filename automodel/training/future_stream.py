@@ -43,7 +43,8 @@ class FutureStream:
 
     def next(self, trainer: L.Trainer) -> Any:
         source, state = self.open(trainer), self.state
-        if trainer.reload_dataloaders_every_n_epochs and state["position"] and state["epoch"] != trainer.current_epoch:
+        reloads = trainer.reload_dataloaders_every_n_epochs  # type: ignore[attr-defined]
+        if reloads and state["position"] and state["epoch"] != trainer.current_epoch:
             self._start_next_pass()
         state["epoch"] = trainer.current_epoch
         batch = self._read(trainer, source)

@@ -31,8 +31,8 @@ class ImputerSettings:
     """How each imputer is trained. Without `epochs` it is 8 epochs, or more on small data."""
 
     epochs: int | None = None
-    lr: float = Schedule.lr
-    momentum: float = Schedule.momentum
+    lr: float = 0.03
+    momentum: float = 0.9
     lr_decay: float | None = Schedule.lr_decay
     penalty: str = Options.penalty
     per: str = Options.per

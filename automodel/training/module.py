@@ -16,7 +16,7 @@ class AMModule(PlainModule):
     """Trains `model` by SGD with momentum, and its λ from the gap between the current and future streams.
 
     The paired step is `AMCallback`'s: the module brings one of its own, unless the Trainer already has one.
-    For regression, `model` learns the standardised target; call the module itself for predictions in the target's units.
+    For regression, `model` learns the standardised target; the module itself predicts in the target's units.
 
     Args:
         model: Gives a logit for each class, or one number.

@@ -44,11 +44,12 @@ class PlainDataModule(L.LightningDataModule, _OtherDataModule):
         self.batch_size, self._num_workers, self._seed = batch_size, num_workers, seed
         self._read: dict[str, Rows] = {}
         if val is None:
-            vars(self)["val_dataloader"] = None  # Lightning's sign that there is nothing to validate on.
+            self.__dict__["val_dataloader"] = None  # Lightning's sign that there is nothing to validate on.
 
     def train_dataloader(self) -> DataLoader[Any]:
         # On resuming, Lightning starts the loader before it tells the sampler the epoch.
-        epoch = 0 if self.trainer is None else self.trainer.fit_loop.epoch_progress.current.processed
+        trainer: Any = self.trainer
+        epoch = 0 if trainer is None else trainer.fit_loop.epoch_progress.current.processed
         return self._shuffled_loader("current", epoch=epoch)
 
     def val_dataloader(self) -> DataLoader[Any]:

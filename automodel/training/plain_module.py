@@ -61,8 +61,9 @@ class PlainModule(L.LightningModule):
             self._task.adapt(data._targets() if isinstance(data, PlainDataModule) else self._sample_targets())
 
     def _sample_targets(self) -> Tensor:
+        loader: Any = self.trainer.train_dataloader
         with forked_randomness(0):
-            batches = zip(range(100), second_pass(self.trainer.train_dataloader), strict=False)
+            batches = zip(range(100), second_pass(loader), strict=False)
             targets = torch.cat([batch[1].reshape(-1).cpu() for _, batch in batches])
         return self.trainer.strategy.broadcast(targets)
 
@@ -110,7 +111,8 @@ class PlainModule(L.LightningModule):
     def _evaluate(self, batch: Any) -> None:
         inputs, targets = batch
         outputs = self._outputs(inputs)
-        self._mean_loss.update(self._task.loss(outputs, targets), len(targets))
+        # A value for each row, since a MeanMetric that does not look for NaN also ignores weights.
+        self._mean_loss.update(self._task.loss(outputs, targets).expand(len(targets)))
         self._mean_error.update(self._task.errors(outputs, targets))
 
     def _log_scores(self, stage: str) -> None:

@@ -91,7 +91,7 @@ def read_rows(dataset: Dataset[Any], name: str) -> Rows:
         # A transform may have a generator of its own, so the first rows are read again too.
         keep = len(held) == len(targets) and not is_random and torch.equal(held[0], next(_chunks(dataset, name))[0])
     if isinstance(dataset, TensorDataset) and is_tensors:
-        return Rows(None, *dataset.tensors, digest.hexdigest())
+        return Rows(None, dataset.tensors[0], dataset.tensors[1], digest.hexdigest())
     return Rows(None if keep else dataset, torch.cat(held) if keep else None, torch.cat(targets), digest.hexdigest())
 
 

@@ -18,8 +18,8 @@ RAMP = 0.05  # the share of a cosine schedule over which the learning rate rises
 class Schedule:
     """SGD with momentum. The rate ramps up and then follows a cosine, or is multiplied by `lr_decay` each epoch."""
 
-    lr: float = 0.03
-    momentum: float = 0.9
+    lr: float = 0.02
+    momentum: float = 0.95
     lr_decay: float | None = None
 
     def __post_init__(self) -> None:

@@ -54,8 +54,9 @@ class Classification(Task):
         if wrong.any():
             row = int(wrong.nonzero()[0])
             raise InputError(
-                f"Row {row} of the {rows} has the label {targets[row].item():g}, out of range for a model with {classes} "
-                f"outputs. Number the classes from 0 to {classes - 1}, widen the model, or pass task='regression'."
+                f"Row {row} of the {rows} has the label {targets[row].item():g}, out of range for a model with "
+                f"{classes} outputs. Number the classes from 0 to {classes - 1}, widen the model, "
+                "or pass task='regression'."
             )
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:

@@ -231,7 +231,7 @@ def test_without_an_independent_pass_it_asks_for_a_future(make):
     with pytest.raises(ValueError, match=r"independent second pass.*future="):
         trainer(AMCallback(), max_steps=6).fit(module, make())
     assert not module.seen["all"]
-    assert streams(make, future=DataLoader(ROWS[:4], 4), max_steps=6, max_epochs=1)[1][0] == ROWS[:4]
+    assert streams(make, future=DataLoader(ROWS[:4], 4), max_steps=6, max_epochs=6)[1][0] == ROWS[:4]
 
 
 def test_an_empty_future_is_an_error():

@@ -56,6 +56,11 @@ class Thaw(BaseFinetuning):
         if epoch == 2:
             self.unfreeze_and_add_param_group(module.net[0], optimizer)
 
+    def on_train_start(self, trainer, module):
+        # On resuming, BaseFinetuning restores the optimizer's groups but freezes the layer again.
+        if trainer.current_epoch > 2:
+            self.make_trainable(module.net[0])
+
 
 @pytest.mark.parametrize("per", ["weight", "model"])
 @pytest.mark.parametrize("resumed_after", [0, 2])

@@ -164,6 +164,8 @@ class Validated(Host):
 def test_a_run_resumed_after_an_epoch_equals_an_unbroken_one(tmp_path, options, future):
     def run(folder, checkpoint=None):
         module, callback = Validated(), AMCallback(future, every=5)
+        if "precision" in options:
+            module.double()  # Lightning loads a checkpoint before it converts the module, which would round it.
         torch.manual_seed(1 if checkpoint else 0)
         saver = callbacks.ModelCheckpoint(tmp_path / folder, "{epoch}", save_top_k=-1)
         fitter = trainer(callback, saver, max_epochs=5, enable_checkpointing=True, **options)
@@ -250,8 +252,9 @@ def test_the_tuner_leaves_nothing_behind():
 
 @pytest.mark.parametrize(
     "options",
-    [{"overfit_batches": 3}, {"overfit_batches": 1}, {"fast_dev_run": 3}, {"limit_train_batches": 1}, {"barebones": True},
-     {"max_epochs": -1, "max_steps": 9}, {"val_check_interval": 2}, {"detect_anomaly": True}, {"logger": True}],
+    [{"overfit_batches": 3}, {"overfit_batches": 1}, {"fast_dev_run": 3}, {"limit_train_batches": 1},
+     {"barebones": True}, {"max_epochs": -1, "max_steps": 9}, {"val_check_interval": 2}, {"detect_anomaly": True},
+     {"logger": True}],
     ids=str,
 )  # fmt: skip
 def test_trainer_flags(options):

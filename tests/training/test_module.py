@@ -45,7 +45,7 @@ def test_classification_scores_agree_with_scikit_learn():
     scores = fitter.test(module, datamodule=data, verbose=False)[0]
     probabilities, labels = torch.cat(fitter.predict(module, datamodule=data)), test.tensors[1]
     assert scores["test_error"] == pytest.approx(zero_one_loss(labels, probabilities.argmax(dim=1)))
-    assert scores["test_loss"] == pytest.approx(log_loss(labels, probabilities), rel=1e-5)
+    assert scores["test_loss"] == pytest.approx(log_loss(labels, probabilities.numpy()), rel=1e-5)
     assert validated["val_error"] == scores["test_error"] < 0.2
     assert_learned(module.strengths())
 

@@ -1,0 +1,1 @@
+"""Benchmarks and the paper's studies. Run each as `python -m scripts.<name>`."""
