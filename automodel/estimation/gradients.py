@@ -1,6 +1,6 @@
 """Taking the future gradient beside the current one, without touching `.grad`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -47,12 +47,3 @@ def dense(grad: Tensor | None, parameter: Tensor) -> Tensor:
     if grad is None:
         return parameter.new_zeros(()).expand_as(parameter)
     return grad.to_dense() if grad.is_sparse else grad
-
-
-def all_finite(grads: Iterable[Tensor | None]) -> Tensor:
-    """A boolean scalar that stays on the device."""
-    values = [grad.coalesce().values() if grad.is_sparse else grad for grad in grads if grad is not None]
-    if not values:
-        return torch.tensor(False)
-    sums = [value.sum(dtype=torch.promote_types(value.dtype, torch.float32)).to(values[0].device) for value in values]
-    return torch.stack(sums).isfinite().all()

@@ -6,6 +6,8 @@ from automodel.errors import InputError, check_choice, check_integer, check_numb
 from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimation.rules import ClampedAdam, Rule, RunningMean
 
+FLOOR = 1.0
+
 
 @dataclass(frozen=True)
 class Options:
@@ -20,6 +22,7 @@ class Options:
     eps: float = 1e-8
     window: int | None = None
     initial_strength: float = 0.0
+    floor: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("penalty", self.penalty, DIRECTIONS)
@@ -36,6 +39,15 @@ class Options:
         if self.window is not None:
             check_integer("window", self.window, 1)
         check_number("initial_strength", self.initial_strength)
+        if self.floor is not None:
+            check_number("floor", self.floor)
+
+    @property
+    def standard_errors(self) -> float:
+        """The floor's height. Whoever picks a rule or its learning rate gets that rule as it is written."""
+        if self.floor is not None:
+            return self.floor
+        return FLOOR if self.rule == "adam" and self.lr is None else 0.0
 
     def build_rule(self) -> Rule:
         if self.rule == "adam":

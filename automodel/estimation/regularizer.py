@@ -1,20 +1,21 @@
 """The λ step, shared by plain PyTorch loops, the imputers, `AMCallback` and `AMModule`."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from automodel.errors import InputError, check_integer, check_version
-from automodel.estimation.blocks import blocks
-from automodel.estimation.gradients import Gradients, all_finite, dense, future_gradients
+from automodel.estimation import fusion, kernels
+from automodel.estimation.gradients import Gradients, dense, future_gradients
 from automodel.estimation.options import Options
-from automodel.estimation.penalties import DIRECTIONS, Direction, add_penalty
+from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimation.rules import Clock
 
 STATE_VERSION = 1
+FLOOR_WINDOW = 25  # updates
 
 
 class Regularizer:
@@ -33,7 +34,10 @@ class Regularizer:
         eps: The clamped Adam's guard against division by zero.
         window: The number of updates that "mean" averages over. By default it grows with the run.
         initial_strength: Where λ starts.
+        floor: Keeps λ above this many standard errors of the gradient; it needs `epoch_steps`. By default 1, or 0
+            if `lr` or another rule is given.
         total_steps: The length of the run, if it is known.
+        epoch_steps: The steps in one pass over the training data, if that is known.
 
     Attributes:
         lr_scale: Multiplies `lr`. Set it as you go to make η2 follow the schedule of the weights' learning rate.
@@ -52,17 +56,20 @@ class Regularizer:
         eps: float = Options.eps,
         window: int | None = Options.window,
         initial_strength: float = Options.initial_strength,
+        floor: float | None = Options.floor,
         total_steps: int | None = None,
+        epoch_steps: int | None = None,
     ) -> None:
-        self._options = Options(penalty, per, rule, every, lr, betas, eps, window, initial_strength)
+        self._options = Options(penalty, per, rule, every, lr, betas, eps, window, initial_strength, floor)
         self._rule = self._options.build_rule()
         self._direction = DIRECTIONS[penalty]
         self._parameters: list[Tensor] = []
-        # The rule's state for each parameter, or under key 0 for the whole model. Made on first use.
+        # The floor and the rule's state for each parameter, or under key 0 for the whole model. Made on first use.
         self._states: dict[int, list[Tensor]] = {}
-        if total_steps is not None:
-            check_integer("total_steps", total_steps, 1)
-        self._steps, self._total_steps = 0, total_steps
+        for name, steps in (("total_steps", total_steps), ("epoch_steps", epoch_steps)):
+            if steps is not None:
+                check_integer(name, steps, 1)
+        self._steps, self._total_steps, self._epoch_steps = 0, total_steps, epoch_steps
         self.lr_scale = 1.0
         self._add_parameters(params)
         if not self._parameters:
@@ -130,37 +137,59 @@ class Regularizer:
     def _apply(self, future: Gradients | None) -> None:
         """Finish a step. Without `future`, λ stays as it is."""
         trainable = [index for index, parameter in enumerate(self._parameters) if parameter.requires_grad]
+        weights = sum(self._parameters[index].numel() for index in trainable)
+        fused = weights * (self._total_steps or self._steps) / self._options.every >= fusion.WORTH_COMPILING
         if future is not None and trainable:
-            self._update(trainable, future)
+            self._update(trainable, future, fused)
         for index in trainable:
-            add_penalty(self._parameters[index], self._strength(index), self._direction)
+            kernels.add_penalty(self._parameters[index], self._strength(index), self._direction, fused)
         self._steps += 1
 
-    def _update(self, trainable: Sequence[int], future: Gradients) -> None:
-        # After an overflow the rates are zero, which leaves the state alone without asking the device what happened.
-        finite = all_finite([*future, *(self._parameters[index].grad for index in trainable)])
-        clock = Clock(self._steps, self._total_steps, self.lr_scale)
-        shared: dict[int, list[Tensor]] = {}
+    def _update(self, trainable: Sequence[int], future: Gradients, fused: bool) -> None:
+        sharing: dict[int, list[list[Tensor]]] = {}
+        gaps: dict[int, Tensor] = {}
         for index in trainable:
-            parameter, state = self._parameters[index], self._state(index)
-            keep = finite.to(parameter.device, state[0].dtype)
-            pair = (parameter, dense(parameter.grad, parameter), dense(future[index], parameter))
-            if self._options.per == "weight":
-                mean_mass = partial(self._mean_mass, parameter, keep)
-                rates = [keep * rate for rate in self._rule.rates(state, mean_mass, clock)]
-                for weight, current, ahead, *state_block in blocks(*pair, *state):
-                    pull, mass = _statistics(weight, current, ahead, self._direction, keep)
-                    self._rule.update(state_block, pull, mass, rates)
-                continue
-            for weight, current, ahead in blocks(*pair):
-                pull, mass = _statistics(weight, current, ahead, self._direction, keep)
-                sums = torch.stack([pull.sum(), mass.sum()]).to(state[0].device)
-                shared.setdefault(self._key(index), []).append(sums)
-        for key, parts in shared.items():
-            state, (pull, mass) = self._states[key], torch.stack(parts).sum(dim=0)
-            self._rule.update(
-                state, pull, mass, [finite.to(pull) * rate for rate in self._rule.rates(state, mass.clone, clock)]
-            )
+            weight, key, floor = self._parameters[index], self._key(index), self._state(index)[0]
+            gradients = [dense(weight.grad, weight), dense(future[index], weight)]
+            sharing.setdefault(key, []).append([weight, *gradients])
+            gap = fusion.run(kernels.squared_gap, fused, floor.dtype, [], gradients).to(floor.device)
+            gaps[key] = gaps[key] + gap if key in gaps else gap
+        # After an overflow the rates are zero, which leaves the state alone without asking the device what happened.
+        finite = torch.stack([gap.to(floor.device) for gap in gaps.values()]).isfinite().all()
+        for key, members in sharing.items():
+            self._update_one(self._states[key], members, gaps[key], finite.to(gaps[key]), fused)
+
+    def _update_one(
+        self, state: list[Tensor], members: list[list[Tensor]], squared_gap: Tensor, keep: Tensor, fused: bool
+    ) -> None:
+        """`members` holds the weights and both gradients of each parameter that uses this state."""
+        (floor, *state), clock = state, Clock(self._steps, self._total_steps, self.lr_scale)
+        if self._options.per == "weight":
+            weight = members[0][0]
+            mean_mass = self._mean_mass(weight, keep)
+            rise = self._move_floor(floor, squared_gap / (mean_mass * weight.numel()), keep)
+            scalars = [keep, floor, rise, *(keep * rate for rate in self._rule.rates(state, mean_mass, clock))]
+            setting = (self._rule, self._direction)
+            fusion.run(kernels.update_each_weight, fused, setting, scalars, [*members[0], *state])
+            return
+        pull, mass = sum(
+            fusion.run(kernels.shared_statistics, fused, self._direction, [keep.to(member[0].device)], member).to(keep)
+            for member in members
+        )
+        rise = self._move_floor(floor, squared_gap / mass, keep)
+        self._rule.update(
+            state, pull, mass, [keep * rate for rate in self._rule.rates(state, mass, clock)], floor, rise
+        )
+
+    def _move_floor(self, floor: Tensor, batch_variance: Tensor, keep: Tensor) -> Tensor:
+        """Track the standard error of an epoch's gradient, in the units of λ. Returns how far the floor rose."""
+        if not self._epoch_steps or not self._options.standard_errors:
+            return torch.zeros_like(floor)
+        target = batch_variance.nan_to_num_(0, 0, 0).mul_(self._options.standard_errors**2 / self._epoch_steps)
+        rate = 1 / min(self._steps // self._options.every + 1, FLOOR_WINDOW)
+        rise = floor.square().lerp_(target, rate).sqrt_().sub_(floor).mul_(keep)
+        floor.add_(rise)
+        return rise
 
     def _mean_mass(self, parameter: Tensor, like: Tensor) -> Tensor:
         if self._options.penalty == "l1":
@@ -171,7 +200,8 @@ class Regularizer:
         return 0 if self._options.per == "model" else index
 
     def _strength(self, index: int) -> Tensor:
-        return self._rule.strength(self._state(index)).to(self._parameters[index].device)
+        floor, *state = self._state(index)
+        return self._rule.strength(state, floor).to(self._parameters[index].device)
 
     @torch.no_grad()
     def _state(self, index: int) -> list[Tensor]:
@@ -193,18 +223,10 @@ class Regularizer:
             mass = next(masses)
         else:
             mass = torch.stack([part.sum().to(sharing[0].device) for part in masses]).sum()
-        return self._rule.initial_state(torch.full_like(mass, self._options.initial_strength), mass)
+        strength = torch.full_like(mass, self._options.initial_strength)
+        return [mass.new_zeros(()), *self._rule.initial_state(strength, mass)]
 
     def _layout(self) -> dict[str, Any]:
         options = self._options
         shapes = [list(parameter.shape) for parameter in self._parameters]
         return {"penalty": options.penalty, "per": options.per, "rule": options.rule, "shapes": shapes}
-
-
-def _statistics(
-    weight: Tensor, current: Tensor, future: Tensor, direction: Direction, keep: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The pull and the mass of each weight, in the precision of `keep`, which is 0 after an overflow and else 1."""
-    toward = direction(weight.to(keep.dtype))
-    gap = (future.to(keep.dtype) - current).nan_to_num_(0, 0, 0).mul_(keep)
-    return gap.mul_(toward), toward.square_()

@@ -1,12 +1,12 @@
 """The rules that move λ toward the minimiser of ‖g_future − g_current − λ·d‖².
 
 A rule sees two statistics, summed over the weights that share a λ: the pull (g_future − g_current)·d, and the mass d².
-The minimiser is pull / mass.
+The minimiser is pull / mass. No rule lets λ go under the floor, which is zero in the paper.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import torch
@@ -27,20 +27,22 @@ class Clock:
 class Rule(Protocol):
     def initial_state(self, strength: Tensor, mass: Tensor) -> list[Tensor]: ...
 
-    def strength(self, state: Sequence[Tensor]) -> Tensor: ...
+    def strength(self, state: Sequence[Tensor], floor: Tensor) -> Tensor: ...
 
-    def rates(self, state: Sequence[Tensor], mean_mass: Callable[[], Tensor], clock: Clock) -> list[float | Tensor]:
+    def rates(self, state: Sequence[Tensor], mean_mass: Tensor, clock: Clock) -> list[float | Tensor]:
         """How far this update moves each part of the state. With all of them zero, nothing changes."""
 
-    def update(self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor]) -> None:
-        """Change `state` in place. `pull` and `mass` may be overwritten."""
+    def update(
+        self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor], floor: Tensor, rise: Tensor
+    ) -> None:
+        """Change `state` in place. `pull` and `mass` may be overwritten. The floor has just risen by `rise`."""
 
 
 @dataclass(frozen=True)
 class ClampedAdam:
     """Algorithm 4. Its two divisors are constants, so this is not `torch.optim.Adam`."""
 
-    lr: float | None
+    lr: float | None = field(compare=False)  # The compiled update does not depend on it.
     betas: tuple[float, float]
     eps: float
     every: int
@@ -48,12 +50,12 @@ class ClampedAdam:
     def initial_state(self, strength: Tensor, mass: Tensor) -> list[Tensor]:
         return [strength, torch.zeros_like(strength), torch.zeros_like(strength)]
 
-    def strength(self, state: Sequence[Tensor]) -> Tensor:
+    def strength(self, state: Sequence[Tensor], floor: Tensor) -> Tensor:
         return state[0]
 
-    def rates(self, state: Sequence[Tensor], mean_mass: Callable[[], Tensor], clock: Clock) -> list[float | Tensor]:
+    def rates(self, state: Sequence[Tensor], mean_mass: Tensor, clock: Clock) -> list[float | Tensor]:
         first, second = self.betas
-        lr = self._derived_lr(state[2], mean_mass(), clock) if self.lr is None else self.lr
+        lr = self._derived_lr(state[2], mean_mass, clock) if self.lr is None else self.lr
         return [1 - first**self.every, 1 - second**self.every, lr * (clock.lr_scale / (1 + first))]
 
     def _derived_lr(self, second_moment: Tensor, mean_mass: Tensor, clock: Clock) -> Tensor:
@@ -64,13 +66,15 @@ class ClampedAdam:
         length = max(clock.total_steps or 2 * clock.steps, SHORTEST_RUN)
         return noise.nan_to_num(0, 0, 0) * (GAIN / math.sqrt(length))
 
-    def update(self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor]) -> None:
+    def update(
+        self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor], floor: Tensor, rise: Tensor
+    ) -> None:
         strength, first_moment, second_moment = state
-        slope = pull.addcmul_(strength, mass, value=-1).mul_(-2)
+        slope = pull.addcmul_(strength.add_(rise), mass, value=-1).mul_(-2)
         first_moment.lerp_(slope, rates[0])
         second_moment.lerp_(slope.square_(), rates[1])
         divisor = slope.copy_(second_moment).div_(1 - self.betas[1]).sqrt_().add_(self.eps)
-        strength.sub_(divisor.reciprocal_().mul_(first_moment).mul_(rates[2])).clamp_(min=0)
+        strength.sub_(divisor.reciprocal_().mul_(first_moment).mul_(rates[2])).clamp_(min=floor)
 
 
 @dataclass(frozen=True)
@@ -85,15 +89,17 @@ class RunningMean:
         # Starting from today's mass makes λ rise over one window; from zero, it would jump to one batch's noise.
         return [strength] if self.unit_mass else [strength * mass, mass]
 
-    def strength(self, state: Sequence[Tensor]) -> Tensor:
-        positive = state[0].clamp(min=0)
-        return positive if self.unit_mass else positive.div_(state[1].clamp(min=torch.finfo(positive.dtype).tiny))
+    def strength(self, state: Sequence[Tensor], floor: Tensor) -> Tensor:
+        ratio = state[0] if self.unit_mass else state[0] / state[1].clamp(min=torch.finfo(floor.dtype).tiny)
+        return ratio.clamp(min=floor)
 
-    def rates(self, state: Sequence[Tensor], mean_mass: Callable[[], Tensor], clock: Clock) -> list[float | Tensor]:
+    def rates(self, state: Sequence[Tensor], mean_mass: Tensor, clock: Clock) -> list[float | Tensor]:
         # A fifth of the updates so far is, on average over the run, a tenth of all of them.
         return [1 / (self.window or max(50, clock.steps / self.every / 5))]
 
-    def update(self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor]) -> None:
+    def update(
+        self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor], floor: Tensor, rise: Tensor
+    ) -> None:
         state[0].lerp_(pull, rates[0])
         if not self.unit_mass:
             state[1].lerp_(mass, rates[0])

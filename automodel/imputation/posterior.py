@@ -1,7 +1,7 @@
-"""The posterior future for classes: the imputers weighed against the observed labels.
+"""The posterior future: the imputers weighed against the observed targets.
 
-With tempered probabilities p_T ∝ p^(1/T), and M[c, y] the chance that true class c is labelled y, T and M maximise
-Σ_i log Σ_c p_T,i(c)·M[c, y_i]. Row i's future label then follows q_i(c) ∝ p_T,i(c)·M[c, y_i].
+For classes, with tempered probabilities p_T ∝ p^(1/T), and M[c, y] the chance that true class c is labelled y, T and M
+maximise Σ_i log Σ_c p_T,i(c)·M[c, y_i]. Row i's future label then follows q_i(c) ∝ p_T,i(c)·M[c, y_i].
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from automodel.imputation.predictive import Array
+from automodel.imputation.predictive import Array, Gaussian
 
 TEMPERATURES = np.geomspace(0.1, 2, 14)
 MAX_ITERATIONS = 200
@@ -23,6 +23,16 @@ class LabelPosterior:
     noise_matrix: Array
     temperature: float
     doubt: Array  # 1 − q_i(y_i), the chance that each label is wrong
+
+
+def target_posterior(means: Array, targets: Array) -> Gaussian:
+    """For numbers. A share w of the out-of-fold error is put down to the imputers, and the rest to noise in y.
+
+    w is the out-of-fold R²: the more of the target the imputers explain, the likelier that the rest is signal too.
+    """
+    error = np.mean((targets - means) ** 2)
+    trust = 1 - error / np.var(targets) if error < np.var(targets) else 0.0
+    return Gaussian(means + trust * (targets - means), np.full(len(means), np.sqrt(trust * (1 - trust) * error)))
 
 
 def fit_label_posterior(probabilities: Array, labels: Array) -> LabelPosterior:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from automodel.imputation.calibration import Calibration
-from automodel.imputation.posterior import LabelPosterior, fit_label_posterior
+from automodel.imputation.posterior import LabelPosterior, fit_label_posterior, target_posterior
 from automodel.imputation.predictive import Array, Categorical, Predictive
 
 FUTURES = ("posterior", "imputed")
@@ -60,9 +60,11 @@ class Imputation:
 
     def future(self, kind: str, pass_index: int) -> Predictive:
         """What the future targets are drawn from, in one pass over the rows."""
-        if kind == "posterior" and self.posterior is not None:
-            return Categorical(self.posterior.probabilities)
-        return self.rounds[pass_index % len(self.rounds)]
+        if kind == "imputed":
+            return self.rounds[pass_index % len(self.rounds)]
+        if self.posterior is None:
+            return target_posterior(self.predictions, self.targets)
+        return Categorical(self.posterior.probabilities)
 
     def label_issues(self) -> pd.DataFrame:
         """All rows, the most doubtful first, with the columns index, given, suggested and score.

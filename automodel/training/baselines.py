@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from automodel.errors import check_choice, check_integer, check_number
-from automodel.estimation.penalties import DIRECTIONS, add_penalty
+from automodel.estimation.kernels import add_penalty
+from automodel.estimation.penalties import DIRECTIONS
 from automodel.training.future_gradient import unscaled_gradients
 from automodel.training.selection import Predicate, is_matrix
 

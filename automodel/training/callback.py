@@ -17,7 +17,7 @@ from automodel.estimation.options import Options
 from automodel.training import checks, monitoring
 from automodel.training.future_gradient import FutureGradient, LossFunction, scaler_of, unscaled_gradients
 from automodel.training.future_stream import FutureStream
-from automodel.training.schedule import ScheduleFollower, planned_steps
+from automodel.training.schedule import ScheduleFollower, epoch_steps, planned_steps
 from automodel.training.selection import NamedRegularizer, Predicate, is_matrix, select
 
 STATE_VERSION = 1
@@ -44,6 +44,8 @@ class AMCallback(L.Callback, _OtherCallback):
         betas: The clamped Adam's decay rates, per step.
         window: The number of updates that "mean" averages over. By default it grows with the run.
         initial_strength: Where λ starts.
+        floor: Keeps λ above this many standard errors of the gradient. By default 1, or 0 if `lr` or another rule is
+            given. There is no floor if the training loader has no length.
     """
 
     def __init__(
@@ -60,8 +62,9 @@ class AMCallback(L.Callback, _OtherCallback):
         betas: tuple[float, float] = Options.betas,
         window: int | None = Options.window,
         initial_strength: float = Options.initial_strength,
+        floor: float | None = Options.floor,
     ) -> None:
-        self._options = Options(penalty, per, rule, every, lr, betas, window=window, initial_strength=initial_strength)
+        self._options = Options(penalty, per, rule, every, lr, betas, Options.eps, window, initial_strength, floor)
         checks.check_arguments(future, params, loss_fn)
         self._future, self._predicate, self._loss_fn = future, params or is_matrix, loss_fn
         self._module: weakref.ref[L.LightningModule] | None = None
@@ -174,6 +177,7 @@ class AMCallback(L.Callback, _OtherCallback):
                 self._named = NamedRegularizer(selected, self._options)
             self._named.include(selected)
             self._named.regularizer._total_steps = planned_steps(trainer)
+            self._named.regularizer._epoch_steps = epoch_steps(trainer)
             self._trainable = trainable
             if not self._warned_of_decay and checks.has_weight_decay(optimizer, selected.values()):
                 self._warned_of_decay = True

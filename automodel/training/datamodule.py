@@ -23,6 +23,7 @@ from automodel.training.imputer import ImputerSettings, NetworkImputer, fresh_mo
 from automodel.training.plain_data import TRAIN, PlainDataModule
 from automodel.training.progress import fit_progress
 from automodel.training.rows import model_inputs
+from automodel.training.schedule import default_epochs
 from automodel.training.tasks import make_task
 
 # Raise this when a change to `NetworkImputer` changes its results, so that no cached fold outlives it.
@@ -50,7 +51,7 @@ class AMDataModule(PlainDataModule):
         future: "posterior" weighs the imputers against the observed targets. "imputed" is the paper's: them alone.
         bootstrap: Use the standard bootstrap in place of folds and ratios.
         imputer: Changes to how the imputers are trained, such as {"epochs": 4, "lr": 0.01}. The keys are epochs, lr,
-            momentum, lr_decay, penalty, per, rule, every, strength_lr, initial_strength and biases.
+            momentum, lr_decay, penalty, per, rule, every, strength_lr, initial_strength, floor and biases.
         num_workers: Loader processes, for a dataset that is read on demand.
     """
 
@@ -143,7 +144,7 @@ class AMDataModule(PlainDataModule):
                 self._rows(TRAIN),
                 self._model_fn,
                 self.task,
-                self._settings,
+                self._imputer_settings(),
                 self.batch_size,
                 self._device,
                 self._num_workers,
@@ -164,6 +165,13 @@ class AMDataModule(PlainDataModule):
                 on_fold=fold_done,
             )
 
+    def _imputer_settings(self) -> ImputerSettings:
+        rows = len(self._datasets[TRAIN])
+        epochs = default_epochs(rows, self.batch_size)
+        if self.trainer is not None and (self.trainer.max_epochs or 0) > 0:
+            epochs = self.trainer.max_epochs
+        return self._settings.for_run(epochs, rows * (1 - 1 / self._plan.folds) // self.batch_size)
+
     def _check_and_open_cache(self) -> FoldCache | None:
         """Try the model on a few rows and check every set against it, before any time is spent."""
         rows, model = self._rows(TRAIN), fresh_model(self._model_fn)
@@ -179,6 +187,6 @@ class AMDataModule(PlainDataModule):
             rows.fingerprint,
             model_fingerprint(model, outputs),
             self.task,
-            asdict(self._settings),
+            asdict(self._imputer_settings()),
         )
         return FoldCache(self._cache_dir, repr((*parts, *loading)), self._task.family)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import count, islice
 from typing import Any, Self
 
@@ -24,11 +24,12 @@ from automodel.training.selection import is_matrix
 from automodel.training.tasks import Classification, Task, make_task
 
 PREDICTION_BATCH = 256
+EPOCH_SHARE, LEAST_STEPS = 0.3, 300
 
 
 @dataclass(frozen=True)
 class ImputerSettings:
-    """How each imputer is trained. Without `epochs` it is 8 epochs, or more on small data."""
+    """How each imputer is trained. Without `epochs` it gets a share of the final fit's, or more on small data."""
 
     epochs: int | None = None
     lr: float = 0.03
@@ -40,6 +41,7 @@ class ImputerSettings:
     every: int = Options.every
     strength_lr: float | None = Options.lr
     initial_strength: float = Options.initial_strength
+    floor: float | None = Options.floor
     biases: bool = False
 
     def __post_init__(self) -> None:
@@ -58,11 +60,13 @@ class ImputerSettings:
         return Schedule(self.lr, self.momentum, self.lr_decay)
 
     def regularizer_options(self) -> dict[str, Any]:
-        names = ("penalty", "per", "rule", "every", "initial_strength")
+        names = ("penalty", "per", "rule", "every", "initial_strength", "floor")
         return {"lr": self.strength_lr, **{name: getattr(self, name) for name in names}}
 
-    def epochs_for(self, steps_per_epoch: int) -> int:
-        return self.epochs or max(8, min(60, math.ceil(600 / steps_per_epoch)))
+    def for_run(self, epochs: int, steps_per_epoch: float) -> Self:
+        """With the imputers' epochs filled in, for a final fit of `epochs` and imputers of this many steps each."""
+        enough = min(epochs, math.ceil(LEAST_STEPS / max(steps_per_epoch, 1)))
+        return replace(self, epochs=self.epochs or max(enough, math.ceil(EPOCH_SHARE * epochs)))
 
 
 @dataclass(frozen=True)
@@ -95,11 +99,15 @@ class NetworkImputer:
         """Algorithm 4. It yields after each epoch, and never waits for the device."""
         settings, size = self.settings, min(self.batch_size, len(split.current), len(split.future))
         steps_per_epoch = len(split.current) // size
-        epochs = settings.epochs_for(steps_per_epoch)
+        epochs = settings.epochs
+        assert epochs is not None
         optimizer, scheduler = settings.schedule().build(model.parameters(), epochs * steps_per_epoch, steps_per_epoch)
         penalised = [item for name, item in model.named_parameters() if settings.biases or is_matrix(name, item)]
         regularizer = Regularizer(
-            penalised or model.parameters(), **settings.regularizer_options(), total_steps=epochs * steps_per_epoch
+            penalised or model.parameters(),
+            **settings.regularizer_options(),
+            total_steps=epochs * steps_per_epoch,
+            epoch_steps=steps_per_epoch,
         )
         current = self._batches(split.current, size, derive_seed(split.seed, "current"))
         future = self._batches(split.future, size, derive_seed(split.seed, "future"))

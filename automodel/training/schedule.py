@@ -5,11 +5,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import lightning.pytorch as L
+from lightning.fabric.utilities.data import sized_len
 from torch import nn
 from torch.optim import SGD, Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
 from automodel.errors import check_number
+from automodel.training.future_source import training_loader
 
 RAMP = 0.05  # the share of a cosine schedule over which the learning rate rises
 
@@ -51,6 +53,12 @@ def planned_steps(trainer: L.Trainer) -> int | None:
     """The optimizer steps in the whole run, where the trainer can tell."""
     steps = trainer.estimated_stepping_batches
     return int(steps) if 0 < steps < math.inf else None
+
+
+def epoch_steps(trainer: L.Trainer) -> int | None:
+    """The optimizer steps in one pass over all the training data, even if the trainer cuts its epochs short."""
+    batches = sized_len(training_loader(trainer))
+    return math.ceil(batches / trainer.accumulate_grad_batches) if batches else None
 
 
 class ScheduleFollower:

@@ -76,7 +76,9 @@ def read_gasoline() -> tuple[Array, Array]:
 
 def python_manual(seed: int) -> DataSplits:
     """Characters of the language reference that comes with Python, in pieces, each with its next characters."""
-    paragraphs = dict.fromkeys(" ".join(part.split()) for _, text in sorted(topics.items()) for part in text.split("\n\n"))
+    paragraphs = dict.fromkeys(
+        " ".join(part.split()) for _, text in sorted(topics.items()) for part in text.split("\n\n")
+    )
     text = " ".join(paragraphs).encode("ascii", "ignore")[: 1500 * (CONTEXT + 1)]
     pieces = torch.tensor(list(text)).sub(32).clamp(0, CHARACTERS - 1).view(-1, CONTEXT + 1)
     train, test = pieces[torch.randperm(len(pieces), generator=torch.Generator().manual_seed(0))].split([500, 1000])

@@ -51,7 +51,7 @@ TASKS = {
     "diabetes": _table("Diabetes", data.diabetes, l1=1e-4, l2=1e-3),
     "friedman1": _table("Friedman 1, 25 idle features", data.friedman1, l1=1e-4, l2=3e-4),
     "friedman3": _table("Friedman 3", data.friedman3, l1=1e-5, l2=3e-5),
-    "gasoline": _table("Gasoline", data.gasoline, l1=1e-5, l2=1e-4, untouched=True),
+    "gasoline": _table("Gasoline", data.gasoline, l1=1e-5, l2=1e-4, batch_size=16, untouched=True),
     "cancer": _table("Breast cancer", data.breast_cancer, l1=1e-5, l2=1e-4, kind="classification", untouched=True),
     "mnist6k": _small("6,000 MNIST", partial(_mnist, rows=6000), l1=1e-6, l2=1e-5),
     "mnist6k_10": _small(

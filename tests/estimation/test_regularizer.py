@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch.nn import functional
 
 from automodel import Regularizer
-from automodel.estimation import blocks
+from automodel.estimation import fusion
 from tests.reference import Reference
 from tests.toys import assert_identical, blobs, network, sgd
 
@@ -36,7 +36,7 @@ def train(model, am, optimizer, steps, scale=1.0):
 @variants
 @pytest.mark.parametrize(("every", "block_size"), [(1, 1 << 17), (3, 7)])
 def test_each_step_equals_the_reference(variant, every, block_size, monkeypatch):
-    monkeypatch.setattr(blocks, "BLOCK_SIZE", block_size)
+    monkeypatch.setattr(fusion, "BLOCK_SIZE", block_size)
     model = network().double()
     weights, optimizer = list(model.parameters()), sgd(model.parameters())
     options = {**variant, "every": every, "lr": 0.05, "window": 20}

@@ -1,0 +1,63 @@
+"""Running an elementwise kernel without large temporaries: fused by `torch.compile`, or else block by block."""
+
+import logging
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+log = logging.getLogger(__name__)
+
+BLOCK_SIZE = 1 << 16  # Temporaries of this size stay in the processor's cache.
+SMALLEST_FUSED = 1 << 12
+# Penalised weights times updates of λ, from which compiling repays its time. A count, not a clock, because the two
+# paths round differently and a resumed run must repeat an unbroken one.
+WORTH_COMPILING = 2e9
+
+Kernel = Callable[..., Any]
+
+
+def run(kernel: Kernel, fused: bool, setting: Hashable, scalars: Sequence[Tensor], tensors: Sequence[Tensor]) -> Any:
+    """`kernel(setting, scalars, *tensors)`, for tensors of one shape. It works in place, or returns sums."""
+    first = tensors[0]
+    if fused and first.numel() >= SMALLEST_FUSED and (flat := _flattened(tensors)) is not None:
+        dtypes = (tuple(scalar.dtype for scalar in scalars), tuple(tensor.dtype for tensor in tensors))
+        if (compiled := _compiled(kernel, setting, first.device, *dtypes)) is not None:
+            return compiled(setting, [scalar.data for scalar in scalars], *flat)
+    if first.numel() <= BLOCK_SIZE or not first.is_cpu:  # Off the CPU, fewer and larger kernels are faster.
+        return kernel(setting, scalars, *tensors)
+    rows = max(1, BLOCK_SIZE * len(first) // first.numel())
+    sums = [kernel(setting, scalars, *block) for block in zip(*(item.split(rows) for item in tensors), strict=True)]
+    return None if sums[0] is None else torch.stack(sums).sum(dim=0)
+
+
+def _flattened(tensors: Sequence[Tensor]) -> list[Tensor] | None:
+    """One-dimensional aliases, so that one compiled kernel serves every shape. None if the layouts differ."""
+    for layout in (torch.contiguous_format, torch.channels_last):
+        if all(tensor.is_contiguous(memory_format=layout) for tensor in tensors):
+            return [tensor.as_strided((tensor.numel(),), (1,)).data for tensor in tensors]
+    return None
+
+
+@cache
+def _compiled(
+    kernel: Kernel,
+    setting: Hashable,
+    device: torch.device,
+    scalar_dtypes: tuple[torch.dtype, ...],
+    dtypes: tuple[torch.dtype, ...],
+) -> Kernel | None:
+    """Tried on made-up tensors, so that a failure harms nothing and the code does not depend on the first caller."""
+    scalars = [torch.zeros((), dtype=dtype, device=device) for dtype in scalar_dtypes]
+    tensors = [torch.zeros(1 << 18, dtype=dtype, device=device) for dtype in dtypes]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            compiled = torch.compile(kernel, dynamic=True)
+            compiled(setting, scalars, *tensors)
+    except Exception as error:  # No compiler, no Triton, an unwritable cache: each has an error of its own.
+        log.debug("The λ step runs without torch.compile: %s", error)
+        return None
+    return compiled

@@ -1,0 +1,68 @@
+"""The parts of the λ step that touch every weight, in the form that `fusion.run` takes."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from automodel.estimation import fusion
+from automodel.estimation.penalties import Direction
+from automodel.estimation.rules import Rule
+
+
+def squared_gap(dtype: torch.dtype, scalars: Sequence[Tensor], current: Tensor, future: Tensor) -> Tensor:
+    """‖g_future − g_current‖², which is finite only if both gradients are."""
+    return (future.to(dtype) - current).square_().sum()
+
+
+def shared_statistics(
+    direction: Direction, scalars: Sequence[Tensor], weight: Tensor, current: Tensor, future: Tensor
+) -> Tensor:
+    """The pull and the mass, summed over the weights."""
+    return torch.stack([part.sum() for part in _statistics(direction, scalars[0], weight, current, future)])
+
+
+def update_each_weight(
+    setting: tuple[Rule, Direction],
+    scalars: Sequence[Tensor],
+    weight: Tensor,
+    current: Tensor,
+    future: Tensor,
+    *state: Tensor,
+) -> None:
+    (rule, direction), (keep, floor, rise, *rates) = setting, scalars
+    rule.update(state, *_statistics(direction, keep, weight, current, future), rates, floor, rise)
+
+
+def _statistics(
+    direction: Direction, keep: Tensor, weight: Tensor, current: Tensor, future: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The pull and the mass of each weight, in the precision of `keep`, which is 0 after an overflow and else 1."""
+    toward = direction(weight.to(keep.dtype))
+    gap = (future.to(keep.dtype) - current).mul_(keep).nan_to_num_(0, 0, 0)
+    return gap.mul_(toward), toward.square_()
+
+
+def _add_shared(direction: Direction, scalars: Sequence[Tensor], weight: Tensor, grad: Tensor) -> None:
+    grad.addcmul_(scalars[0], direction(weight))
+
+
+def _add_each(direction: Direction, scalars: Sequence[Tensor], weight: Tensor, grad: Tensor, strength: Tensor) -> None:
+    grad.addcmul_(strength, direction(weight))
+
+
+@torch.no_grad()
+def add_penalty(parameter: Tensor, strength: Tensor, direction: Direction, fused: bool = False) -> None:
+    """Add λ·d to the parameter's gradient. As with weight decay, what has no gradient in this step is left alone."""
+    grad = parameter.grad
+    if grad is None:
+        return
+    if grad.is_sparse:
+        # Sparse optimizers need the gradient to stay sparse, so only the rows in use are penalised.
+        parameter.grad = grad = grad.coalesce()
+        used = tuple(grad.indices())
+        grad.values().addcmul_(strength.expand_as(parameter)[used], direction(parameter[used]))
+    elif strength.ndim == 0:
+        fusion.run(_add_shared, fused, direction, [strength], [parameter, grad])
+    else:
+        fusion.run(_add_each, fused, direction, [], [parameter, grad, strength])
