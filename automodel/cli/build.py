@@ -88,7 +88,9 @@ def build_phases(config: Config, splits: DataSplits) -> list[Phase]:
         penalties = [callback for callback in callbacks if isinstance(callback, FixedPenalty)]
         return [_warmup(config, final, PlainModule, list(penalties)), final]
 
-    learn = partial(AMCallback, every=recipe.every, params=params, initial_strength=recipe.initial_strength)
+    learn = partial(
+        AMCallback, every=recipe.every, params=params, initial_strength=recipe.initial_strength, floor=recipe.floor
+    )
     callback = learn(penalty=method["penalty"], per=method["per"], rule=method["rule"], lr=recipe.strength_lr)
     final = Phase("last", "Estimation", epochs, AMModule(model, **schedule), _am_data(config, splits, sets), [callback])
     if recipe.warmup is None:

@@ -50,6 +50,7 @@ class Recipe:
     every: int = MISSING
     strength_lr: float | None = MISSING
     initial_strength: float = MISSING
+    floor: float | None = MISSING
     warmup: Warmup | None = MISSING
 
 
@@ -87,6 +88,9 @@ class Job:
 
 def register_resolvers() -> None:
     OmegaConf.register_new_resolver("first_given", lambda value, fallback: str(value or fallback), replace=True)
+    OmegaConf.register_new_resolver(
+        "if_fast", lambda name, fast, other: fast if name == "fast" else other, replace=True
+    )
     OmegaConf.register_new_resolver("paper_strength_lr", lambda per: 1e-5 if per == "weight" else 1e-4, replace=True)
 
 

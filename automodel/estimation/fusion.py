@@ -13,11 +13,15 @@ log = logging.getLogger(__name__)
 
 BLOCK_SIZE = 1 << 16  # Temporaries of this size stay in the processor's cache.
 SMALLEST_FUSED = 1 << 12
-# Penalised weights times updates of λ, from which compiling repays its time. A count, not a clock, because the two
-# paths round differently and a resumed run must repeat an unbroken one.
-WORTH_COMPILING = 2e9
+# Compiling repays its time from this many penalised weights times steps, where a step that updates λ counts as
+# UPDATE_COST more. A count, not a clock: the paths round differently, and a resumed run must repeat an unbroken one.
+WORTH_COMPILING, UPDATE_COST = 1.5e10, 8
 
 Kernel = Callable[..., Any]
+
+
+def worth_compiling(weights: int, steps: int, every: int) -> bool:
+    return weights * steps * (1 + UPDATE_COST / every) >= WORTH_COMPILING
 
 
 def run(kernel: Kernel, fused: bool, setting: Hashable, scalars: Sequence[Tensor], tensors: Sequence[Tensor]) -> Any:
@@ -53,11 +57,16 @@ def _compiled(
     """Tried on made-up tensors, so that a failure harms nothing and the code does not depend on the first caller."""
     scalars = [torch.zeros((), dtype=dtype, device=device) for dtype in scalar_dtypes]
     tensors = [torch.zeros(1 << 18, dtype=dtype, device=device) for dtype in dtypes]
+    torch_log = logging.getLogger("torch")
+    level = torch_log.level
     try:
+        torch_log.setLevel(logging.CRITICAL)
         with warnings.catch_warnings(action="ignore"):
             compiled = torch.compile(kernel, dynamic=True)
             compiled(setting, scalars, *tensors)
     except Exception as error:  # No compiler, no Triton, an unwritable cache: each has an error of its own.
         log.debug("The λ step runs without torch.compile: %s", error)
         return None
+    finally:
+        torch_log.setLevel(level)
     return compiled

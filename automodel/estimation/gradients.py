@@ -27,19 +27,27 @@ def future_gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor 
 
 def refuse_reentrant_checkpointing(loss: Tensor) -> None:
     """`autograd.grad` cannot see inside a reentrant checkpoint, and may report its parameters as unused."""
+    if "CheckpointFunctionBackward" in _operations(loss):
+        raise InputError(
+            "Reentrant activation checkpointing hides parameters from the future gradient. Pass "
+            "use_reentrant=False to torch.utils.checkpoint; for a Hugging Face model, call "
+            "gradient_checkpointing_enable(gradient_checkpointing_kwargs={'use_reentrant': False})."
+        )
+
+
+def is_regression(loss: Tensor) -> bool:
+    """Whether the loss comes from torch's own squared or Huber loss."""
+    return any(name.startswith(("MseLoss", "HuberLoss", "SmoothL1Loss")) for name in _operations(loss))
+
+
+def _operations(loss: Tensor) -> set[str]:
     pending, seen = [loss.grad_fn], set()
     while pending:
         node = pending.pop()
-        if node is None or node in seen:
-            continue
-        if type(node).__name__ == "CheckpointFunctionBackward":
-            raise InputError(
-                "Reentrant activation checkpointing hides parameters from the future gradient. Pass "
-                "use_reentrant=False to torch.utils.checkpoint; for a Hugging Face model, call "
-                "gradient_checkpointing_enable(gradient_checkpointing_kwargs={'use_reentrant': False})."
-            )
-        seen.add(node)
-        pending.extend(parent for parent, _ in node.next_functions)
+        if node is not None and node not in seen:
+            seen.add(node)
+            pending.extend(parent for parent, _ in node.next_functions)
+    return {type(node).__name__ for node in seen}
 
 
 def dense(grad: Tensor | None, parameter: Tensor) -> Tensor:

@@ -39,7 +39,9 @@ def _statistics(
 ) -> tuple[Tensor, Tensor]:
     """The pull and the mass of each weight, in the precision of `keep`, which is 0 after an overflow and else 1."""
     toward = direction(weight.to(keep.dtype))
-    gap = (future.to(keep.dtype) - current).mul_(keep).nan_to_num_(0, 0, 0)
+    gap = future.to(keep.dtype) - current
+    # The same result. Each form is vectorised on the one path and not on the other.
+    gap = torch.where(keep > 0, gap, 0) if torch.compiler.is_compiling() else gap.mul_(keep).nan_to_num_(0, 0, 0)
     return gap.mul_(toward), toward.square_()
 
 

@@ -6,7 +6,8 @@ from automodel.errors import InputError, check_choice, check_integer, check_numb
 from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimation.rules import ClampedAdam, Rule, RunningMean
 
-FLOOR = 1.0
+# In standard errors. Classes that can be told apart without error need little; a noisy number always needs some.
+REGRESSION_FLOOR, OTHER_FLOOR = 1.0, 0.2
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Options:
     penalty: str = "l1"
     per: str = "weight"
     rule: str = "adam"
-    every: int = 4
+    every: int = 8
     lr: float | None = None
     betas: tuple[float, float] = (0.99, 0.9999)
     eps: float = 1e-8
@@ -42,14 +43,16 @@ class Options:
         if self.floor is not None:
             check_number("floor", self.floor)
 
-    @property
-    def standard_errors(self) -> float:
-        """The floor's height. Whoever picks a rule or its learning rate gets that rule as it is written."""
+    def floor_height(self, regression: bool) -> float:
+        """Whoever picks a rule or its learning rate gets it as written. Under L2 a floor feeds on its own shrinkage."""
         if self.floor is not None:
             return self.floor
-        return FLOOR if self.rule == "adam" and self.lr is None else 0.0
+        if (self.penalty, self.rule, self.lr) != ("l1", "adam", None):
+            return 0.0
+        return REGRESSION_FLOOR if regression else OTHER_FLOOR
 
     def build_rule(self) -> Rule:
         if self.rule == "adam":
-            return ClampedAdam(self.lr, self.betas, self.eps, self.every)
+            first, second = self.betas
+            return ClampedAdam(self.lr, (first, second), self.eps * (1 - second) ** 0.5, self.every)
         return RunningMean(self.window, self.every, unit_mass=(self.penalty, self.per) == ("l1", "weight"))

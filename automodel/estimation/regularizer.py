@@ -9,7 +9,7 @@ from torch import Tensor
 
 from automodel.errors import InputError, check_integer, check_version
 from automodel.estimation import fusion, kernels
-from automodel.estimation.gradients import Gradients, dense, future_gradients
+from automodel.estimation.gradients import Gradients, dense, future_gradients, is_regression
 from automodel.estimation.options import Options
 from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimation.rules import Clock
@@ -34,8 +34,8 @@ class Regularizer:
         eps: The clamped Adam's guard against division by zero.
         window: The number of updates that "mean" averages over. By default it grows with the run.
         initial_strength: Where λ starts.
-        floor: Keeps λ above this many standard errors of the gradient; it needs `epoch_steps`. By default 1, or 0
-            if `lr` or another rule is given.
+        floor: Keeps λ above this many standard errors of the gradient; it needs `epoch_steps`. By default 1 under
+            torch's squared and Huber losses, 0.2 under others, and 0 with L2, "mean" or a given `lr`.
         total_steps: The length of the run, if it is known.
         epoch_steps: The steps in one pass over the training data, if that is known.
 
@@ -70,6 +70,7 @@ class Regularizer:
             if steps is not None:
                 check_integer(name, steps, 1)
         self._steps, self._total_steps, self._epoch_steps = 0, total_steps, epoch_steps
+        self._floor_height: float | None = None
         self.lr_scale = 1.0
         self._add_parameters(params)
         if not self._parameters:
@@ -82,7 +83,9 @@ class Regularizer:
         future = None
         if self._due:
             with torch.enable_grad():
-                future = future_gradients(closure(), self._parameters)
+                loss = closure()
+                future = future_gradients(loss, self._parameters)
+            self._note_loss(loss)
         self._apply(future)
 
     def strengths(self) -> list[Tensor]:
@@ -110,11 +113,15 @@ class Regularizer:
         self._steps, self.lr_scale = state["steps"], state["lr_scale"]
         self._states = {key: [tensor.clone() for tensor in saved] for key, saved in state["states"].items()}
 
-    # The four members below also serve the Lightning adapter, which takes the two halves of a step apart.
+    # The members below also serve the Lightning adapter, which takes the two halves of a step apart.
 
     @property
     def _due(self) -> bool:
         return self._steps % self._options.every == 0
+
+    def _note_loss(self, loss: Tensor) -> None:
+        if self._floor_height is None:
+            self._floor_height = self._options.floor_height(is_regression(loss))
 
     def _add_parameters(self, params: Iterable[Tensor]) -> None:
         known = {id(parameter) for parameter in self._parameters}
@@ -138,7 +145,7 @@ class Regularizer:
         """Finish a step. Without `future`, λ stays as it is."""
         trainable = [index for index, parameter in enumerate(self._parameters) if parameter.requires_grad]
         weights = sum(self._parameters[index].numel() for index in trainable)
-        fused = weights * (self._total_steps or self._steps) / self._options.every >= fusion.WORTH_COMPILING
+        fused = fusion.worth_compiling(weights, self._total_steps or self._steps, self._options.every)
         if future is not None and trainable:
             self._update(trainable, future, fused)
         for index in trainable:
@@ -163,7 +170,7 @@ class Regularizer:
         self, state: list[Tensor], members: list[list[Tensor]], squared_gap: Tensor, keep: Tensor, fused: bool
     ) -> None:
         """`members` holds the weights and both gradients of each parameter that uses this state."""
-        (floor, *state), clock = state, Clock(self._steps, self._total_steps, self.lr_scale)
+        floor, state, clock = state[0], state[1:], Clock(self._steps, self._total_steps, self.lr_scale)
         if self._options.per == "weight":
             weight = members[0][0]
             mean_mass = self._mean_mass(weight, keep)
@@ -183,10 +190,11 @@ class Regularizer:
 
     def _move_floor(self, floor: Tensor, batch_variance: Tensor, keep: Tensor) -> Tensor:
         """Track the standard error of an epoch's gradient, in the units of λ. Returns how far the floor rose."""
-        if not self._epoch_steps or not self._options.standard_errors:
+        if not self._epoch_steps or not self._floor_height:
             return torch.zeros_like(floor)
-        target = batch_variance.nan_to_num_(0, 0, 0).mul_(self._options.standard_errors**2 / self._epoch_steps)
-        rate = 1 / min(self._steps // self._options.every + 1, FLOOR_WINDOW)
+        target = batch_variance.nan_to_num_(0, 0, 0).mul_(self._floor_height**2 / self._epoch_steps)
+        # A tenth of the updates so far, so that a short run forgets the large gradients that it began with.
+        rate = 1 / min(1 + self._steps / self._options.every / 10, FLOOR_WINDOW)
         rise = floor.square().lerp_(target, rate).sqrt_().sub_(floor).mul_(keep)
         floor.add_(rise)
         return rise

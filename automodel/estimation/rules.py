@@ -12,9 +12,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-# η2 = GAIN × (the noise of one batch's estimate of λ) / √(steps in the run). See docs/method.md.
-GAIN = 100.0
-SHORTEST_RUN = 2000
+# η2 = GAIN × (the noise of one batch's estimate of λ) / √(updates in the run). See docs/method.md.
+GAIN = 60.0
+FEWEST_UPDATES = 200
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class ClampedAdam:
 
     lr: float | None = field(compare=False)  # The compiled update does not depend on it.
     betas: tuple[float, float]
-    eps: float
+    guard: float  # ε·√(1 − β2), since that root is moved from the divisor into the rate
     every: int
 
     def initial_state(self, strength: Tensor, mass: Tensor) -> list[Tensor]:
@@ -56,25 +56,30 @@ class ClampedAdam:
     def rates(self, state: Sequence[Tensor], mean_mass: Tensor, clock: Clock) -> list[float | Tensor]:
         first, second = self.betas
         lr = self._derived_lr(state[2], mean_mass, clock) if self.lr is None else self.lr
-        return [1 - first**self.every, 1 - second**self.every, lr * (clock.lr_scale / (1 + first))]
+        return [
+            1 - first**self.every,
+            1 - second**self.every,
+            lr * (clock.lr_scale * math.sqrt(1 - second) / (1 + first)),
+        ]
 
     def _derived_lr(self, second_moment: Tensor, mean_mass: Tensor, clock: Clock) -> Tensor:
         """The second moment already measures the noise, so this needs no state of its own."""
         filled = 1 - self.betas[1] ** max(clock.steps, 1)
         noise = (second_moment.mean() / filled).sqrt() / (2 * mean_mass)
         # A run of unknown length is taken to be halfway.
-        length = max(clock.total_steps or 2 * clock.steps, SHORTEST_RUN)
-        return noise.nan_to_num(0, 0, 0) * (GAIN / math.sqrt(length))
+        updates = max((clock.total_steps or 2 * clock.steps) / self.every, FEWEST_UPDATES)
+        return noise.nan_to_num(0, 0, 0) * (GAIN / math.sqrt(updates))
 
     def update(
         self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor], floor: Tensor, rise: Tensor
     ) -> None:
         strength, first_moment, second_moment = state
         slope = pull.addcmul_(strength.add_(rise), mass, value=-1).mul_(-2)
-        first_moment.lerp_(slope, rates[0])
-        second_moment.lerp_(slope.square_(), rates[1])
-        divisor = slope.copy_(second_moment).div_(1 - self.betas[1]).sqrt_().add_(self.eps)
-        strength.sub_(divisor.reciprocal_().mul_(first_moment).mul_(rates[2])).clamp_(min=floor)
+        # Not `lerp_`, which picks between two formulas for each element.
+        first_moment.mul_(1 - rates[0]).addcmul_(slope, rates[0])
+        second_moment.mul_(1 - rates[1]).addcmul_(slope.square_(), rates[1])
+        divisor = second_moment.sqrt().add_(self.guard)
+        strength.addcmul_(slope.copy_(first_moment).div_(divisor), rates[2], value=-1).clamp_(min=floor)
 
 
 @dataclass(frozen=True)

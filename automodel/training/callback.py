@@ -44,8 +44,8 @@ class AMCallback(L.Callback, _OtherCallback):
         betas: The clamped Adam's decay rates, per step.
         window: The number of updates that "mean" averages over. By default it grows with the run.
         initial_strength: Where λ starts.
-        floor: Keeps λ above this many standard errors of the gradient. By default 1, or 0 if `lr` or another rule is
-            given. There is no floor if the training loader has no length.
+        floor: Keeps λ above this many standard errors of the gradient. By default 1 under torch's squared and Huber
+            losses, 0.2 under others, and 0 with L2, "mean" or a given `lr`. It needs a training loader with a length.
     """
 
     def __init__(
@@ -142,6 +142,7 @@ class AMCallback(L.Callback, _OtherCallback):
         named = self._follow_parameters(trainer, pl_module)
         if named.regularizer._due:
             refuse_reentrant_checkpointing(loss)
+            named.regularizer._note_loss(loss)
             if self._pending is None:
                 self._pending = FutureGradient(list(named.parameters.values()))
             self._pending.note_current_loss(trainer, loss)

@@ -167,10 +167,9 @@ class AMDataModule(PlainDataModule):
 
     def _imputer_settings(self) -> ImputerSettings:
         rows = len(self._datasets[TRAIN])
-        epochs = default_epochs(rows, self.batch_size)
-        if self.trainer is not None and (self.trainer.max_epochs or 0) > 0:
-            epochs = self.trainer.max_epochs
-        return self._settings.for_run(epochs, rows * (1 - 1 / self._plan.folds) // self.batch_size)
+        planned = (self.trainer and self.trainer.max_epochs) or 0
+        epochs = planned if planned > 0 else default_epochs(rows, self.batch_size)
+        return self._settings.for_run(self.task, epochs, rows * (1 - 1 / self._plan.folds) // self.batch_size)
 
     def _check_and_open_cache(self) -> FoldCache | None:
         """Try the model on a few rows and check every set against it, before any time is spent."""

@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 
 from automodel.estimation.gradients import dense, future_gradients
 from automodel.training.future_stream import FutureStream
-from automodel.training.isolation import forked_randomness, preserved_state
+from automodel.training.isolation import preserved_state
 
 LossFunction = Callable[[Any, Any], Any]
 
@@ -40,8 +40,7 @@ class FutureGradient:
         self, trainer: L.Trainer, stream: FutureStream, loss_fn: LossFunction | None, batch_index: int
     ) -> None:
         module = trainer.lightning_module
-        batch = stream.next(trainer)
-        with forked_randomness(stream.seed(trainer, "step"), module.device), preserved_state(module):
+        with stream.next(trainer) as batch, preserved_state(module):
             loss = None if batch is None else _loss(trainer, batch, batch_index, loss_fn)
             if loss is None:
                 # The sum would have fewer batches than the current one has.

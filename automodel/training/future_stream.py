@@ -1,6 +1,7 @@
 """An endless, resumable stream of future batches."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import lightning.pytorch as L
@@ -8,7 +9,7 @@ import lightning.pytorch as L
 from automodel.errors import InputError
 from automodel.seeds import derive_seed
 from automodel.training.future_source import FutureSource, training_loader
-from automodel.training.isolation import forked_randomness
+from automodel.training.isolation import forked_randomness, seed_generators
 
 _END = object()
 
@@ -29,7 +30,7 @@ class FutureStream:
     def open(self, trainer: L.Trainer) -> FutureSource:
         """Follow the training loader, which the trainer may have reloaded."""
         if self._source is None or self._training is not training_loader(trainer):
-            with forked_randomness(self.seed(trainer, "open")):
+            with forked_randomness(self._seed(trainer, "open")):
                 self._source = FutureSource(trainer, self._future)
             self._training, self._batches = training_loader(trainer), None
         return self._source
@@ -37,11 +38,17 @@ class FutureStream:
     def close(self) -> None:
         self._source = self._training = self._batches = None
 
-    def seed(self, trainer: L.Trainer, purpose: str) -> int:
+    def _seed(self, trainer: L.Trainer, purpose: str) -> int:
         state = self.state
         return derive_seed(state["seed"], purpose, trainer.global_rank, state["pass"], state["position"])
 
-    def next(self, trainer: L.Trainer) -> Any:
+    @contextmanager
+    def next(self, trainer: L.Trainer) -> Iterator[Any]:
+        """The next batch. Whatever is drawn to read it, or to use it, leaves the global generators as they were."""
+        with forked_randomness(self._seed(trainer, "step"), trainer.strategy.root_device):
+            yield self._next(trainer)
+
+    def _next(self, trainer: L.Trainer) -> Any:
         source, state = self.open(trainer), self.state
         reloads = trainer.reload_dataloaders_every_n_epochs  # type: ignore[attr-defined]
         if reloads and state["position"] and state["epoch"] != trainer.current_epoch:
@@ -69,9 +76,9 @@ class FutureStream:
             state["position"] = 0
         batch = _END
         while state["position"] < target:
-            with forked_randomness(self.seed(trainer, "batch")):
-                self._batches = self._batches or source.batches(state["pass"])
-                batch = next(self._batches, _END)
+            seed_generators(self._seed(trainer, "batch"))
+            self._batches = self._batches or source.batches(state["pass"])
+            batch = next(self._batches, _END)
             if batch is _END:
                 break
             state["position"] += 1

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from automodel.errors import DivergenceError, InputError, check_choice, check_integer
-from automodel.estimation.options import Options
+from automodel.estimation.options import REGRESSION_FLOOR, Options
 from automodel.estimation.regularizer import Regularizer
 from automodel.imputation.predictive import Categorical, Gaussian, Predictive
 from automodel.imputation.splits import Indices, Split
@@ -38,7 +38,7 @@ class ImputerSettings:
     penalty: str = Options.penalty
     per: str = Options.per
     rule: str = "mean"
-    every: int = Options.every
+    every: int = 4
     strength_lr: float | None = Options.lr
     initial_strength: float = Options.initial_strength
     floor: float | None = Options.floor
@@ -63,10 +63,11 @@ class ImputerSettings:
         names = ("penalty", "per", "rule", "every", "initial_strength", "floor")
         return {"lr": self.strength_lr, **{name: getattr(self, name) for name in names}}
 
-    def for_run(self, epochs: int, steps_per_epoch: float) -> Self:
-        """With the imputers' epochs filled in, for a final fit of `epochs` and imputers of this many steps each."""
+    def for_run(self, task: str, epochs: int, steps_per_epoch: float) -> Self:
+        """With the blanks filled in, for a final fit of `epochs`, and imputers whose epochs have this many steps."""
+        floor = REGRESSION_FLOOR if (self.floor, self.penalty, task) == (None, "l1", "regression") else self.floor
         enough = min(epochs, math.ceil(LEAST_STEPS / max(steps_per_epoch, 1)))
-        return replace(self, epochs=self.epochs or max(enough, math.ceil(EPOCH_SHARE * epochs)))
+        return replace(self, floor=floor, epochs=self.epochs or max(enough, math.ceil(EPOCH_SHARE * epochs)))
 
 
 @dataclass(frozen=True)

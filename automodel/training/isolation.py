@@ -3,7 +3,7 @@
 import pickle
 import random
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -32,14 +32,17 @@ def random_state_digest() -> int:
 @contextmanager
 def forked_randomness(seed: int, device: torch.device = CPU) -> Iterator[None]:
     """Inside, the global generators start from `seed`. Afterwards they go on as if nothing had been drawn."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    devices, kind = ([], "cuda") if device.type == "cpu" else ([device], device.type)
+    python_state, torch_state = random.getstate(), torch.get_rng_state()
+    numpy_state: Any = np.random.get_state(legacy=False)
+    if "key" in numpy_state["state"]:
+        numpy_state["state"]["key"] = numpy_state["state"]["key"].tolist()  # Restored several times faster.
     try:
-        with torch.random.fork_rng(devices, device_type=kind):
+        with nullcontext() if device.type == "cpu" else torch.random.fork_rng([device], device_type=device.type):
             seed_generators(seed, device)
             yield
     finally:
         random.setstate(python_state)
+        torch.set_rng_state(torch_state)
         np.random.set_state(numpy_state)
 
 

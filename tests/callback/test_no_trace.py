@@ -1,4 +1,6 @@
 import random
+import subprocess
+import sys
 
 import lightning.pytorch as L
 import numpy as np
@@ -149,4 +151,13 @@ def test_at_most_three_numbers_per_weight_are_kept_between_steps():
     for rule, per_weight in (("adam", 3), ("mean", 1)):
         callback, counts = AMCallback(every=1, rule=rule), set()
         trainer(callback, Census()).fit(Host(), loader())
-        assert counts == {per_weight * (4 * 6 + 6 * 3)}
+        assert counts == {per_weight * (4 * 6 + 6 * 3) + 2}  # and a floor for each tensor
+
+
+@pytest.mark.parametrize("name", ["lightning.pytorch", "pytorch_lightning"])
+def test_importing_it_leaves_lightnings_messages_with_the_users_logger(name):
+    program = (
+        f"import {name}; from automodel import AMCallback; "
+        "from lightning_utilities.core.rank_zero import log; print(log.name)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).startswith(name)

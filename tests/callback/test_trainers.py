@@ -98,7 +98,7 @@ def test_an_overflow_leaves_the_strengths_and_their_moments_alone(fused):
     )
     trainer(callback, plugins=half_precision(2.0**60), max_epochs=1).fit(module, loader())
     states = callback.state_dict()["regularizer"]["states"].values()
-    assert [float(tensor.abs().sum()) for state in states for tensor in state] == [0] * 6
+    assert [float(tensor.abs().sum()) for state in states for tensor in state] == [0] * 8
     assert_identical(module.state_dict(), Host().state_dict())
 
 

@@ -34,15 +34,18 @@ def train(model, am, optimizer, steps, scale=1.0):
 
 
 @variants
-@pytest.mark.parametrize(("every", "block_size"), [(1, 1 << 17), (3, 7)])
-def test_each_step_equals_the_reference(variant, every, block_size, monkeypatch):
+@pytest.mark.parametrize(("every", "block_size", "floor"), [(1, 1 << 17, 0.0), (3, 7, 0.0), (1, 7, 0.3)])
+def test_each_step_equals_the_reference(variant, every, block_size, floor, monkeypatch):
     monkeypatch.setattr(fusion, "BLOCK_SIZE", block_size)
-    model = network().double()
+    follow_the_reference(network().double(), {**variant, "every": every, "floor": floor})
+
+
+def follow_the_reference(model, options):
     weights, optimizer = list(model.parameters()), sgd(model.parameters())
-    options = {**variant, "every": every, "lr": 0.05, "window": 20}
+    options = {**options, "lr": 0.05, "window": 20, "epoch_steps": 6}
     am, reference = Regularizer(weights, **options), Reference(**options)
     largest = 0.0
-    for step in range(25):
+    for step in range(28):
         am.lr_scale = 1 / (1 + step)
         future = torch.autograd.grad(loss(model, 1000 + step), weights)
         optimizer.zero_grad()
@@ -80,7 +83,7 @@ def test_scaling_the_loss_under_adam_changes_only_the_unit_of_the_strengths(vari
     for scale in (1.0, 1000.0):
         torch.manual_seed(0)
         model = network().double()
-        am = Regularizer(model.parameters(), every=2, **variant)
+        am = Regularizer(model.parameters(), every=2, epoch_steps=5, **variant)
         train(model, am, torch.optim.Adam(model.parameters(), 0.01, eps=1e-14), range(40), scale)
         results.append((model.state_dict(), [strength / scale for strength in am.strengths()]))
     torch.testing.assert_close(*results, rtol=1e-3, atol=1e-6)
@@ -93,12 +96,27 @@ def test_the_derived_learning_rate_follows_its_formula():
     for step in range(6):
         gap = torch.randn(5, dtype=torch.float64)
         noise = (sum(reference.nu.values()) / 5 / (1 - 0.9999 ** max(step, 1))) ** 0.5 / 2
-        reference.lr = 100 * noise / 40_000**0.5
+        reference.lr = 60 * noise / 40_000**0.5
         theta.grad = torch.zeros_like(theta)
         am.step(lambda gap=gap: gap @ theta)
         reference.step([theta], [0 * gap], [gap])
     assert am.strengths()[0].max() > 0
     torch.testing.assert_close(am.strengths(), reference.strengths([theta]), rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("criterion", "options", "height"),
+    [(functional.mse_loss, {}, 1), (functional.huber_loss, {}, 1),
+     (functional.binary_cross_entropy_with_logits, {}, 0.2),
+     (functional.mse_loss, {"lr": 0}, 0), (functional.mse_loss, {"penalty": "l2"}, 0),
+     (functional.mse_loss, {"floor": 3}, 3), (functional.mse_loss, {"epoch_steps": None}, 0)],
+)  # fmt: skip
+def test_the_default_floor_follows_the_loss(criterion, options, height):
+    theta, target = torch.full((50,), 0.5, requires_grad=True), torch.rand(50)
+    (gap,) = torch.autograd.grad(criterion(theta, target), theta)
+    am, theta.grad = Regularizer([theta], **{"epoch_steps": 16, **options}), torch.zeros(50)
+    am.step(lambda: criterion(theta, target))
+    torch.testing.assert_close(am.strengths()[0], height * gap.square().mean().sqrt().expand(50) / 4)
 
 
 def test_the_closure_runs_only_on_steps_that_update():
@@ -113,11 +131,11 @@ def test_the_closure_runs_only_on_steps_that_update():
 @variants
 def test_a_saved_state_continues_exactly(variant):
     model = network()
-    am = Regularizer(model.parameters(), every=2, **variant)
+    am = Regularizer(model.parameters(), every=2, epoch_steps=5, **variant)
     train(model, am, sgd(model.parameters()), range(5))
     twin, file = copy.deepcopy(model), io.BytesIO()
     torch.save(am.state_dict(), file)
-    restored = Regularizer(twin.parameters(), every=2, **variant)
+    restored = Regularizer(twin.parameters(), every=2, epoch_steps=5, **variant)
     restored.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     for net, regularizer in ((model, am), (twin, restored)):
         train(net, regularizer, sgd(net.parameters()), range(5, 12))
@@ -153,7 +171,7 @@ def test_it_works_in_place_in_at_least_the_parameters_precision(dtype, expected)
 @pytest.mark.parametrize("bad", [torch.inf, torch.nan])
 def test_an_overflow_leaves_the_state_alone(variant, bad):
     model = network()
-    am = Regularizer(model.parameters(), every=1, **variant)
+    am = Regularizer(model.parameters(), every=1, floor=1, epoch_steps=5, **variant)
     train(model, am, sgd(model.parameters()), range(4))
     before = am.state_dict()["states"]
     am.step(lambda: loss(model, 0) + bad * model[0].bias.sum())

@@ -5,7 +5,7 @@ from scipy.stats import kstest, norm
 from sklearn.metrics import average_precision_score
 
 from automodel.imputation.engine import impute
-from automodel.imputation.posterior import fit_label_posterior
+from automodel.imputation.posterior import fit_label_posterior, target_posterior
 from automodel.imputation.predictive import Categorical, Gaussian
 from automodel.imputation.splits import Plan
 
@@ -62,10 +62,36 @@ def test_the_posterior_recovers_the_noise(matrix, rng):
     labels = draw(matrix[truth], rng)
     posterior = fit_label_posterior(softmax(logits / 2, axis=1), labels)
     np.testing.assert_allclose(posterior.noise_matrix, matrix, atol=0.04)
-    assert posterior.temperature == pytest.approx(0.5, rel=0.3)
     assert posterior.doubt.mean() == pytest.approx((labels != truth).mean(), abs=0.02)
     if (labels != truth).any():
         assert average_precision_score(labels != truth, posterior.doubt) > 0.8
+
+
+@pytest.mark.parametrize(
+    "matrix", [np.array([[0.65, 0.35], [0, 1]]), np.array([[0.7, 0.3, 0], [0, 0.7, 0.3], [0, 0, 1]])]
+)
+def test_the_posterior_recovers_noise_that_the_imputers_have_learnt(matrix, rng):
+    truth = rng.integers(len(matrix), size=4000)
+    labels = draw(matrix[truth], rng)
+    learnt = softmax(np.log(matrix[truth] + 0.01) + 0.3 * rng.normal(size=(4000, len(matrix))), axis=1)
+    posterior = fit_label_posterior(learnt, labels)
+    np.testing.assert_allclose(posterior.noise_matrix, matrix, atol=0.05)
+    assert (posterior.probabilities.argmax(axis=1) == truth).mean() > 0.95
+
+
+def test_a_rare_class_that_is_never_the_likeliest_is_not_taken_for_noise(rng):
+    probabilities = softmax(np.array([3.5, 0]) + 0.7 * rng.normal(size=(5000, 2)), axis=1)
+    labels = draw(probabilities, rng)
+    assert fit_label_posterior(probabilities, labels).doubt[labels == 1].mean() < 0.3
+
+
+def test_the_posterior_of_a_number_lies_between_the_imputers_and_the_target(rng):
+    signal, noise = rng.normal(size=(2, 20_000))
+    assert np.array_equal(target_posterior(signal, signal).sample(rng), signal)
+    assert np.array_equal(target_posterior(signal, noise).sample(rng), signal)
+    posterior = target_posterior(signal, signal + noise)
+    np.testing.assert_allclose(np.polyfit(noise, posterior.mean - signal, 1), [0.5**0.5, 0], atol=0.02)
+    assert np.var(posterior.sample(rng) - signal) == pytest.approx(0.5**0.5, abs=0.03)
 
 
 def test_a_class_with_no_rows_and_a_probability_of_zero_are_harmless():

@@ -32,7 +32,8 @@ def test_fake_tensors_catch_what_these_tests_rely_on(fake_cuda):
 def test_the_step_stays_on_the_device_and_never_waits(variant, fake_cuda):
     # Autograd's engine needs a real device, so the gradients are given.
     weights = [torch.randn(shape, device=CUDA, requires_grad=True) for shape in [(5, 4), (5,), (3, 5)]]
-    am = Regularizer(weights, every=2, **variant)
+    am = Regularizer(weights, every=2, floor=1, epoch_steps=5, **variant)
+    am._note_loss(weights[0])
     for step in range(3):
         for weight in weights[:2]:
             weight.grad = torch.randn_like(weight)

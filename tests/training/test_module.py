@@ -56,7 +56,7 @@ def test_regression_follows_the_unit_of_the_target(whole_method):
     for unit in (1.0, 1000.0):
         torch.manual_seed(0)
         train, test = line(unit=unit), line(70, seed=1, unit=unit)
-        module, fitter = AMModule(regressor(), "regression"), trainer(max_epochs=20)
+        module, fitter = AMModule(regressor(), "regression"), trainer(max_epochs=60)
         data = AMDataModule(train, regressor, task="regression", **QUICK) if whole_method else DataLoader(train, 16)
         fitter.fit(module, data)
         error = fitter.test(module, DataLoader(test, 16), verbose=False)[0]["test_rmse"]

@@ -2,3 +2,6 @@
 defaults:
   - override /data: fashion
   - override /model: cnn
+
+recipe:
+  epochs: ${if_fast:${recipe.name},10,50}

@@ -7,9 +7,10 @@ recipe:
   momentum: 0.95
   lr_decay: null # a short ramp, then a cosine
   biases: false
-  every: 4
+  every: 8
   strength_lr: null # from the gradients' scale and the run's length
   initial_strength: 0.0
+  floor: null # in standard errors of the gradient; by default it follows the task
   warmup: null
 
 imputation:
@@ -22,7 +23,7 @@ imputation:
   n_jobs: 1
   model: {} # changes to the model, as in +imputation.model.width=100
   imputer:
-    epochs: null # 8, or more on small data
+    epochs: null # 30% of the final fit's, or more on small data
     lr: 0.03
     momentum: 0.9
     lr_decay: null
@@ -32,4 +33,5 @@ imputation:
     every: 4
     strength_lr: null
     initial_strength: 0.0
+    floor: null
     biases: false

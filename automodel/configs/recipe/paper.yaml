@@ -13,6 +13,7 @@ recipe:
   every: 1
   strength_lr: ${paper_strength_lr:${oc.select:method.per,weight}}
   initial_strength: 1.0e-8
+  floor: 0.0
   warmup:
     epochs: 50
     lr: 0.01
@@ -33,4 +34,5 @@ imputation:
     every: 1
     strength_lr: 1.0e-3
     initial_strength: 1.0e-5
+    floor: 0.0
     biases: true
