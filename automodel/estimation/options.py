@@ -6,8 +6,7 @@ from automodel.errors import InputError, check_choice, check_integer, check_numb
 from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimation.rules import ClampedAdam, Rule, RunningMean
 
-# In standard errors. Classes that can be told apart without error need little; a noisy number always needs some.
-REGRESSION_FLOOR, OTHER_FLOOR = 1.0, 0.2
+REGRESSION_FLOOR = 1.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -47,9 +46,7 @@ class Options:
         """Whoever picks a rule or its learning rate gets it as written. Under L2 a floor feeds on its own shrinkage."""
         if self.floor is not None:
             return self.floor
-        if (self.penalty, self.rule, self.lr) != ("l1", "adam", None):
-            return 0.0
-        return REGRESSION_FLOOR if regression else OTHER_FLOOR
+        return REGRESSION_FLOOR if regression and (self.penalty, self.rule, self.lr) == ("l1", "adam", None) else 0.0
 
     def build_rule(self) -> Rule:
         if self.rule == "adam":

@@ -35,7 +35,7 @@ class Regularizer:
         window: The number of updates that "mean" averages over. By default it grows with the run.
         initial_strength: Where λ starts.
         floor: Keeps λ above this many standard errors of the gradient; it needs `epoch_steps`. By default 1 under
-            torch's squared and Huber losses, 0.2 under others, and 0 with L2, "mean" or a given `lr`.
+            torch's squared and Huber losses, and 0 under others or with L2, "mean" or a given `lr`.
         total_steps: The length of the run, if it is known.
         epoch_steps: The steps in one pass over the training data, if that is known.
 

@@ -12,9 +12,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-# η2 = GAIN × (the noise of one batch's estimate of λ) / √(updates in the run). See docs/method.md.
-GAIN = 60.0
-FEWEST_UPDATES = 200
+# η2 = GAIN × (the noise of one batch's estimate of λ) / (steps in the run). See docs/method.md.
+GAIN = 8000.0
+SHORTEST_RUN = 2000
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,8 @@ class ClampedAdam:
         filled = 1 - self.betas[1] ** max(clock.steps, 1)
         noise = (second_moment.mean() / filled).sqrt() / (2 * mean_mass)
         # A run of unknown length is taken to be halfway.
-        updates = max((clock.total_steps or 2 * clock.steps) / self.every, FEWEST_UPDATES)
-        return noise.nan_to_num(0, 0, 0) * (GAIN / math.sqrt(updates))
+        length = max(clock.total_steps or 2 * clock.steps, SHORTEST_RUN)
+        return noise.nan_to_num(0, 0, 0) * (GAIN / length)
 
     def update(
         self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor], floor: Tensor, rise: Tensor

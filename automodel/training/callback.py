@@ -45,7 +45,7 @@ class AMCallback(L.Callback, _OtherCallback):
         window: The number of updates that "mean" averages over. By default it grows with the run.
         initial_strength: Where λ starts.
         floor: Keeps λ above this many standard errors of the gradient. By default 1 under torch's squared and Huber
-            losses, 0.2 under others, and 0 with L2, "mean" or a given `lr`. It needs a training loader with a length.
+            losses, and 0 under others or with L2, "mean" or a given `lr`. It needs a training loader with a length.
     """
 
     def __init__(

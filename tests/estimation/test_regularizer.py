@@ -96,7 +96,7 @@ def test_the_derived_learning_rate_follows_its_formula():
     for step in range(6):
         gap = torch.randn(5, dtype=torch.float64)
         noise = (sum(reference.nu.values()) / 5 / (1 - 0.9999 ** max(step, 1))) ** 0.5 / 2
-        reference.lr = 60 * noise / 40_000**0.5
+        reference.lr = 8000 * noise / 40_000
         theta.grad = torch.zeros_like(theta)
         am.step(lambda gap=gap: gap @ theta)
         reference.step([theta], [0 * gap], [gap])
@@ -107,7 +107,7 @@ def test_the_derived_learning_rate_follows_its_formula():
 @pytest.mark.parametrize(
     ("criterion", "options", "height"),
     [(functional.mse_loss, {}, 1), (functional.huber_loss, {}, 1),
-     (functional.binary_cross_entropy_with_logits, {}, 0.2),
+     (functional.binary_cross_entropy_with_logits, {}, 0),
      (functional.mse_loss, {"lr": 0}, 0), (functional.mse_loss, {"penalty": "l2"}, 0),
      (functional.mse_loss, {"floor": 3}, 3), (functional.mse_loss, {"epoch_steps": None}, 0)],
 )  # fmt: skip

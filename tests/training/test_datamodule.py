@@ -92,7 +92,7 @@ def test_the_future_corrects_wrong_labels_and_the_current_stream_keeps_them():
 
 def test_regression_imputers_find_the_line_and_its_noise():
     dataset = line(400)
-    imputation = AMDataModule(dataset, regressor, task="regression", batch_size=32, imputer={"epochs": 30}).imputation
+    imputation = AMDataModule(dataset, regressor, task="regression", batch_size=32, imputer={"epochs": 80}).imputation
     assert np.abs(imputation.predictions - (2 * dataset.tensors[0][:, 0].numpy() + 5)).mean() < 0.25
     assert imputation.rounds[0].scale.mean() == pytest.approx(0.5, abs=0.15)
     assert imputation.noise_rate is None
