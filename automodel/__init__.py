@@ -5,16 +5,32 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from automodel.estimation.regularizer import Regularizer
+    from automodel.estimators.linear import AMLinearRegression
+    from automodel.estimators.normal_means import AMNormalMeans
+    from automodel.estimators.trees import AMDecisionTreeClassifier, AMDecisionTreeRegressor
     from automodel.training.callback import AMCallback
     from automodel.training.datamodule import AMDataModule
     from automodel.training.module import AMModule
 
-__all__ = ["AMCallback", "AMDataModule", "AMModule", "Regularizer"]
+__all__ = [
+    "AMCallback",
+    "AMDataModule",
+    "AMDecisionTreeClassifier",
+    "AMDecisionTreeRegressor",
+    "AMLinearRegression",
+    "AMModule",
+    "AMNormalMeans",
+    "Regularizer",
+]
 
 # Loaded on first use, so that a program pays only for the libraries that it needs.
 _HOMES = {
     "AMCallback": "automodel.training.callback",
     "AMDataModule": "automodel.training.datamodule",
+    "AMDecisionTreeClassifier": "automodel.estimators.trees",
+    "AMDecisionTreeRegressor": "automodel.estimators.trees",
+    "AMLinearRegression": "automodel.estimators.linear",
+    "AMNormalMeans": "automodel.estimators.normal_means",
     "AMModule": "automodel.training.module",
     "Regularizer": "automodel.estimation.regularizer",
 }

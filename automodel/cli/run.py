@@ -17,8 +17,8 @@ from automodel.cli.config import Job
 from automodel.cli.run_folder import RunFolder
 from automodel.cli.trainers import build_trainer, check_trainer_options
 from automodel.errors import InputError
+from automodel.imputation.plots import ks_plot
 from automodel.imputation.record import Imputation
-from automodel.report.plots import ks_plot, qq_plot
 from automodel.training.datamodule import AMDataModule
 from automodel.training.monitoring import tensorboard_writers
 from automodel.training.process import tune_process
@@ -92,8 +92,8 @@ def _is_first_rank() -> bool:
 def _log_imputation(imputation: Imputation, trainer: L.Trainer) -> None:
     log.info("Chose the ratio %g (KS distance %.3g).", imputation.ratio, imputation.ks_statistic)
     for writer in tensorboard_writers(trainer):
-        writer.add_figure("imputation/qq_plot", qq_plot(imputation), 0, close=False)
-        writer.add_figure("imputation/ks_by_ratio", ks_plot(imputation), 0, close=False)
+        writer.add_figure("imputation/qq_plot", imputation.qq_plot(), 0, close=False)
+        writer.add_figure("imputation/ks_by_ratio", ks_plot(imputation.calibration, imputation.ratio), 0, close=False)
         for ratio, test in sorted(imputation.calibration.items()):
             writer.add_scalar("imputation/ks_by_ratio_percent", test.statistic, round(100 * ratio))
         writer.flush()

@@ -3,25 +3,28 @@
 import hashlib
 import os
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from automodel.errors import InputError
 from automodel.files import atomic_write
-from automodel.imputation.predictive import Predictive
+from automodel.imputation.predictive import Array, Predictive
 from automodel.imputation.splits import Split
 
 CACHE_VERSION = 1
+MODEL = "model/"
 
 
 @dataclass(frozen=True)
 class Fold:
-    """One imputer's predictions for its held-out rows."""
+    """One imputer's predictions for its held-out rows, and what it keeps of itself to predict others."""
 
     predictive: Predictive
-    seconds: float
+    model: Mapping[str, Array] = field(default_factory=dict)
+    seconds: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,8 @@ class FoldCache:
             if arrays.pop("version") != CACHE_VERSION or arrays.pop("key") != path.stem:
                 raise ValueError("it was written for another fold")
             seconds = float(arrays.pop("seconds"))
-            return Fold(self.family(**arrays), seconds)
+            model = {name.removeprefix(MODEL): arrays.pop(name) for name in list(arrays) if name.startswith(MODEL)}
+            return Fold(self.family(**arrays), model, seconds)
         except Exception as error:  # A damaged archive can fail in zipfile, zlib or NumPy, each in several ways.
             warnings.warn(f"The cache entry {path} is damaged ({error}). Fitting that fold again.", stacklevel=2)
             return None
@@ -56,9 +60,10 @@ class FoldCache:
     def store(self, split: Split, fold: Fold) -> None:
         path = self._path(split)
         header = {"version": CACHE_VERSION, "key": path.stem, "seconds": fold.seconds}
+        model = {f"{MODEL}{name}": array for name, array in fold.model.items()}
         try:
             with atomic_write(path) as file:
-                np.savez(file, **header, **fold.predictive.arrays())  # type: ignore[arg-type]
+                np.savez(file, **header, **fold.predictive.arrays(), **model)  # type: ignore[arg-type]
         except OSError as error:
             reason = os.strerror(error.errno) if error.errno else error
             warnings.warn(f"Cannot cache a fold in {self.directory}: {reason}. The run goes on.", stacklevel=2)

@@ -1,7 +1,9 @@
 """Rounds of out-of-fold fits, for any kind of model."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -15,7 +17,7 @@ from automodel.imputation.record import Imputation
 from automodel.imputation.splits import Plan, Split
 from automodel.seeds import derive_seed
 
-Imputer = Callable[[Split], Predictive]
+Imputer = Callable[[Split], Predictive | Fold]
 """Fits a model and predicts `split.held_out`. All that it learns must come from `split.current` and `split.future`."""
 
 
@@ -34,21 +36,50 @@ def impute(
     fitter = _RoundFitter(imputer, cache, n_jobs, on_fold)
 
     trials = fitter.fit([plan.splits(codes, 0, ratio) for ratio in plan.candidates])
-    # The same surrogate draws for every candidate, so that they do not decide between them.
-    cdf_values = [trial.cdf(targets, np.random.default_rng(derive_seed(plan.seed, "cdf"))) for trial in trials]
+    cdf_values = [_cdf_values(trial.predictive, targets, plan) for trial in trials]
     tests = [measure_calibration(values) for values in cdf_values]
     best = int(np.argmin([test.statistic for test in tests]))
     ratio = plan.candidates[best]
 
-    others = fitter.fit([plan.splits(codes, index, ratio) for index in range(1, plan.rounds)])
+    rounds = [trials[best], *fitter.fit([plan.splits(codes, index, ratio) for index in range(1, plan.rounds)])]
     return Imputation(
         ratio=ratio,
         calibration=dict(zip(plan.candidates, tests, strict=True)),
         cdf_values=cdf_values[best],
         targets=targets,
-        rounds=(trials[best], *others),
+        rounds=tuple(one.predictive for one in rounds),
         cached_seconds=fitter.cached_seconds,
+        models=tuple(model for one in rounds for model in one.models if model),
     )
+
+
+def impute_and_stack(
+    imputer: Imputer,
+    stack: Callable[[Sequence[Any]], Sequence[Predictive]],
+    targets: Array,
+    plan: Plan,
+    *,
+    groups: ArrayLike | None = None,
+    n_jobs: int | None = 1,
+) -> Imputation:
+    """For imputers that predict with many models at once. `stack` turns their rounds into one distribution a row."""
+    codes, (ratio,) = plan.group_codes(len(targets), groups), plan.candidates
+    fitter = _RoundFitter(imputer, None, n_jobs, lambda: None)
+    fitted = fitter.fit([plan.splits(codes, index, ratio) for index in range(plan.rounds)])
+    rounds = tuple(stack([one.predictive for one in fitted]))
+    cdf_values = _cdf_values(rounds[0], targets, plan)
+    models = tuple(model for one in fitted for model in one.models if model)
+    return Imputation(ratio, {ratio: measure_calibration(cdf_values)}, cdf_values, targets, rounds, models=models)
+
+
+def _cdf_values(predictive: Predictive, targets: Array, plan: Plan) -> Array:
+    """The same surrogate draws for every candidate, so that they do not decide between them."""
+    return predictive.cdf(targets, np.random.default_rng(derive_seed(plan.seed, "cdf")))
+
+
+class _Round(NamedTuple):
+    predictive: Predictive
+    models: list[Mapping[str, Array]]
 
 
 class _RoundFitter:
@@ -58,12 +89,15 @@ class _RoundFitter:
         self.imputer, self.cache, self.n_jobs, self.on_fold = imputer, cache, n_jobs, on_fold
         self.cached_seconds = 0.0
 
-    def fit(self, rounds: Sequence[Sequence[Split]]) -> list[Predictive]:
+    def fit(self, rounds: Sequence[Sequence[Split]]) -> list[_Round]:
         folds = iter(self._folds([split for splits in rounds for split in splits]))
         assembled = []
         for splits in rounds:
-            parts = [next(folds).predictive for _ in splits]
-            assembled.append(parts[0].assemble(parts, [split.held_out for split in splits]))
+            done = [next(folds) for _ in splits]
+            whole = done[0].predictive.assemble(
+                [fold.predictive for fold in done], [split.held_out for split in splits]
+            )
+            assembled.append(_Round(whole, [fold.model for fold in done]))
         return assembled
 
     def _folds(self, splits: Sequence[Split]) -> list[Fold]:
@@ -85,9 +119,10 @@ class _RoundFitter:
 
 def _fit(imputer: Imputer, index: int, split: Split) -> tuple[int, Fold]:
     start = time.perf_counter()
-    predictive = imputer(split)
-    if not all(np.isfinite(array).all() for array in predictive.arrays().values()):
+    result = imputer(split)
+    fold = result if isinstance(result, Fold) else Fold(result)
+    if not all(np.isfinite(array).all() for array in fold.predictive.arrays().values()):
         raise DivergenceError(
             "An imputer predicted NaN or infinity. Standardise the inputs, or lower the imputers' learning rate."
         )
-    return index, Fold(predictive, time.perf_counter() - start)
+    return index, replace(fold, seconds=time.perf_counter() - start)

@@ -63,6 +63,11 @@ class Gaussian(Predictive):
     mean: Array
     scale: Array
 
+    @classmethod
+    def from_errors(cls, means: Array, errors: Array) -> Self:
+        """One scale for all rows: the root mean square of `errors`, which come from other rows."""
+        return cls(means, np.full(len(means), np.sqrt(np.mean(errors**2)) or np.finfo(np.float32).tiny))
+
     def expectation(self) -> Array:
         return self.mean
 

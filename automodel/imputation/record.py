@@ -1,7 +1,9 @@
 """What an imputation found, and the future that follows from it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,9 @@ import pandas as pd
 from automodel.imputation.calibration import Calibration
 from automodel.imputation.posterior import LabelPosterior, fit_label_posterior, target_posterior
 from automodel.imputation.predictive import Array, Categorical, Predictive
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FUTURES = ("posterior", "imputed")
 
@@ -24,6 +29,7 @@ class Imputation:
         targets: The observed targets.
         rounds: The rows' distributions in each round.
         cached_seconds: How long the folds that came from the cache took when they were fitted.
+        models: What each imputer at the chosen ratio kept of itself, if anything.
     """
 
     ratio: float
@@ -31,7 +37,8 @@ class Imputation:
     cdf_values: Array = field(repr=False)
     targets: Array = field(repr=False)
     rounds: tuple[Predictive, ...] = field(repr=False)
-    cached_seconds: float = field(repr=False)
+    cached_seconds: float = field(default=0.0, repr=False)
+    models: tuple[Mapping[str, Array], ...] = field(default=(), repr=False)
 
     @property
     def ks_statistic(self) -> float:
@@ -57,6 +64,12 @@ class Imputation:
     def noise_rate(self) -> float | None:
         """The estimated share of wrong labels, for classes."""
         return None if self.posterior is None else float(self.posterior.doubt.mean())
+
+    def qq_plot(self) -> "Figure":
+        """Held-out CDF values against the uniform. Calibrated imputers lie on the diagonal."""
+        from automodel.imputation.plots import qq_plot
+
+        return qq_plot(self.cdf_values, self.ratio, self.calibration[self.ratio])
 
     def future(self, kind: str, pass_index: int) -> Predictive:
         """What the future targets are drawn from, in one pass over the rows."""

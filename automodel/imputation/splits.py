@@ -24,6 +24,18 @@ class Split:
     held_out: Indices
     seed: int
 
+    @property
+    def unseen(self) -> Indices:
+        """The future's rows that the resampling left out, if it left out enough to judge a fit by."""
+        rows = np.setdiff1d(self.future, self.current)
+        return rows if len(rows) > 1 else self.future
+
+
+def folds_for(wanted: int, rows: int, groups: ArrayLike | None = None) -> int:
+    """Fewer than `wanted` if there are not that many rows or groups."""
+    available = rows if groups is None else len(pd.unique(np.asarray(groups, dtype=object).ravel()))
+    return max(2, min(wanted, available))
+
 
 @dataclass(frozen=True)
 class Plan:

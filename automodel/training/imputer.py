@@ -137,11 +137,9 @@ class NetworkImputer:
         if isinstance(task, Classification):
             return Categorical(predictions.float().numpy())
         # A network can fit its own rows exactly, so the noise is read from those that the resampling left out.
-        unseen = np.setdiff1d(split.future, split.current)
-        judged = unseen if len(unseen) > 1 else split.future
-        targets = self.rows.targets[judged].reshape(-1).cpu().double()
-        error = float((self._predict(model, task, judged) - targets).square().mean().sqrt())
-        return Gaussian(predictions.double().numpy(), np.full(len(predictions), error or np.finfo(np.float32).tiny))
+        judged = split.unseen
+        errors = self._predict(model, task, judged) - self.rows.targets[judged].reshape(-1).cpu().double()
+        return Gaussian.from_errors(predictions.double().numpy(), errors.numpy())
 
     @torch.no_grad()
     def _predict(self, model: nn.Module, task: Task, rows: Indices) -> Tensor:

@@ -1,12 +1,10 @@
 """Each task's training and test rows, for a seed."""
 
-import os
 from dataclasses import replace
 from pathlib import Path
 from pydoc_data.topics import topics
 
 import numpy as np
-import pandas as pd
 import torch
 from sklearn import datasets
 from sklearn.model_selection import train_test_split
@@ -15,6 +13,7 @@ from torch.utils.data import TensorDataset
 from automodel.data.builtin import idx_images
 from automodel.data.splits import DataSplits
 from automodel.imputation.predictive import Array
+from scripts.gasoline import read_gasoline
 
 DEBIAN_FASHION = Path("/usr/share/datasets/fashion-mnist")
 # Digits and garments that people confuse, as true class: given label.
@@ -64,14 +63,6 @@ def friedman3(seed: int) -> DataSplits:
 
 def gasoline(seed: int) -> DataSplits:
     return _table(*read_gasoline(), train_rows=45, seed=seed)
-
-
-def read_gasoline() -> tuple[Array, Array]:
-    path = Path(os.environ.get("AUTOMODEL_DATA", ".")) / "gasoline.csv"
-    if not path.exists():
-        raise SystemExit(f"{path} is missing. Write it from R's package pls, and point $AUTOMODEL_DATA at its folder.")
-    table = pd.read_csv(path)
-    return table.drop(columns="octane").to_numpy(), table["octane"].to_numpy()
 
 
 def python_manual(seed: int) -> DataSplits:

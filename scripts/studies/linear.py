@@ -1,0 +1,132 @@
+"""Section 5.2: model error and coverage against scikit-learn's cross-validated estimators."""
+
+import math
+import time
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from sklearn import datasets
+from sklearn.linear_model import ElasticNetCV, LassoCV, RidgeCV
+from sklearn.model_selection import KFold, cross_val_predict
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+
+from automodel import AMLinearRegression
+from automodel.imputation.predictive import Array
+from scripts.gasoline import read_gasoline
+from scripts.store import Store, timing_lock
+from scripts.tables import mean_and_error, table
+
+SETTINGS = list(product((0.3, 0.6, 0.9), (0.3, 1, 3)))
+PAPER = {
+    ("l1", "model"): (3.46, 2.79, 2.47, 17.68, 13.51, 12.71, 71.79, 64.88, 61.19),
+    ("l1", "weight"): (4.24, 4.42, 4.49, 19.08, 16.34, 16.70, 70.79, 66.48, 67.39),
+    ("l2", "model"): (3.79, 4.03, 4.16, 17.26, 15.04, 15.55, 64.92, 61.45, 62.82),
+    ("l2", "weight"): (4.45, 4.36, 4.41, 20.07, 16.17, 16.34, 77.01, 65.74, 65.75),
+}
+PEERS = {
+    "LassoCV": LassoCV,
+    "RidgeCV": partial(RidgeCV, np.geomspace(1e-3, 1e5, 60)),
+    "ElasticNetCV": ElasticNetCV,
+}
+# With more columns than rows, the weak end of the default grid takes most of the time.
+SIMULATION_PEERS = {**PEERS, "ElasticNetCV": partial(ElasticNetCV, eps=5e-3, alphas=50)}
+
+
+def variance(coefficients: Array) -> float:
+    """β′Σβ, for unit variances and all correlations 0.5."""
+    return float(coefficients @ coefficients + coefficients.sum() ** 2) / 2
+
+
+def simulate(density: float, signal: float, seed: int, columns: int = 500) -> tuple[Array, Array, Array]:
+    """100 training rows, then 1,000 new ones."""
+    rng, active = np.random.default_rng([seed, round(10 * density), round(10 * signal)]), math.ceil(100**density)
+    coefficients = np.append(rng.laplace(size=active), np.zeros(columns - active))
+    features = (rng.normal(size=(1100, columns)) + rng.normal(size=(1100, 1))) / math.sqrt(2)
+    return features, rng.normal(features @ coefficients, math.sqrt(variance(coefficients) / signal)), coefficients
+
+
+def errors(make: Any, density: float, signal: float, repeats: int) -> dict[str, Any]:
+    found, covered = [], []
+    for seed in range(repeats):
+        features, target, coefficients = simulate(density, signal, seed)
+        model = make()
+        if isinstance(model, AMLinearRegression):
+            model.set_params(random_state=seed)
+        found.append(variance(model.fit(features[:100], target[:100]).coef_ - coefficients))
+        if isinstance(model, AMLinearRegression):
+            lower, upper = model.predict_interval(features[100:]).T
+            covered.append(np.mean((lower <= target[100:]) & (target[100:] <= upper)))
+    return {"error": mean_and_error(found), "coverage": float(np.mean(covered)) if covered else None}
+
+
+def real_data() -> dict[str, tuple[Array, Array]]:
+    features, target = datasets.load_diabetes(return_X_y=True)
+    wine = datasets.load_wine().data
+    return {
+        "Gasoline, 60 × 401": read_gasoline(),
+        "Diabetes, 442 × 10": (features, target),
+        "Diabetes with cubic terms, 150 × 285": (
+            PolynomialFeatures(3, include_bias=False).fit_transform(features[:150]),
+            target[:150],
+        ),
+        "Wine's alcohol, 178 × 12": (wine[:, 1:], wine[:, 0]),
+    }
+
+
+def real_errors(features: Array, target: Array) -> dict[str, float]:
+    models = {"AM": AMLinearRegression(random_state=0)}
+    models |= {name: make_pipeline(StandardScaler(), make()) for name, make in PEERS.items()}
+    splits = [KFold(5, shuffle=True, random_state=seed) for seed in range(3)]
+    return {
+        name: math.sqrt(np.mean([(cross_val_predict(model, features, target, cv=cv) - target) ** 2 for cv in splits]))
+        for name, model in models.items()
+    }
+
+
+def time_over_lasso(columns: int) -> list[float]:
+    ratios = []
+    for seed in range(3):
+        features, target, _ = simulate(0.6, 1, seed, columns)
+        seconds = []
+        for model in (AMLinearRegression(random_state=seed), LassoCV()):
+            with timing_lock():
+                start = time.perf_counter()
+                model.fit(features[:100], target[:100])
+                seconds.append(time.perf_counter() - start)
+        ratios.append(seconds[0] / seconds[1])
+    return mean_and_error(ratios)
+
+
+def run(store: Store, repeats: int = 40, paper_repeats: int = 20) -> str:
+    def measure(name: str, make: Any, setting: tuple[float, float], count: int) -> dict[str, Any]:
+        return store.get(f"{name} {setting[0]} {setting[1]}", partial(errors, make, *setting, count))
+
+    lines, papers, ratios = [], [], []
+    for place, setting in enumerate(SETTINGS):
+        ours = measure("AM", AMLinearRegression, setting, repeats)
+        peers = [measure(name, make, setting, repeats)["error"] for name, make in SIMULATION_PEERS.items()]
+        ratios.append(ours["error"][0] / min(peers[0][0], peers[1][0]))
+        lines.append([*map(str, setting), ours["error"], *peers, ratios[-1], ours["coverage"]])
+        papers.append([*map(str, setting)])
+        for (penalty, per), theirs in PAPER.items():
+            make = partial(AMLinearRegression, penalty, per=per, recipe="paper")
+            papers[-1] += [measure(f"paper {penalty} {per}", make, setting, paper_repeats)["error"], theirs[place]]
+    real = [[name, *store.get(name, partial(real_errors, *data)).values()] for name, data in real_data().items()]
+    times = [
+        [f"100 × {columns:,}", store.get(f"time {columns}", partial(time_over_lasso, columns))]
+        for columns in (500, 5000)
+    ]
+    variants = [name for penalty, per in PAPER for name in (f"{penalty.upper()} per {per}", "Paper's")]
+    return "\n\n".join(
+        [
+            table(["a", "τ", "AM", *PEERS, "AM over the better of the first two", "Coverage"], lines),
+            f"The geometric mean of the ratios is {math.exp(np.mean(np.log(ratios))):.2f}.",
+            table(["RMSE", "AM", *PEERS], real),
+            table(["Shape", "Time over LassoCV's"], times),
+            '`recipe="paper"`, beside the paper\'s Table 2:',
+            table(["a", "τ", *variants], papers),
+        ]
+    )

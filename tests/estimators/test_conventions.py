@@ -1,0 +1,109 @@
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.base import clone, is_classifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from automodel import AMDecisionTreeClassifier, AMDecisionTreeRegressor, AMLinearRegression, AMNormalMeans
+
+SUPERVISED = [AMLinearRegression(), AMDecisionTreeClassifier(12), AMDecisionTreeRegressor(12)]
+VARIANTS = [*SUPERVISED, AMLinearRegression(per="weight"), AMLinearRegression(recipe="paper")]
+VARIANTS += [AMLinearRegression("l2", per="weight", recipe="paper")]
+variants = pytest.mark.parametrize("estimator", VARIANTS, ids=repr)
+
+
+def problem(estimator, rows=40, columns=6):
+    features = np.random.default_rng(0).normal(size=(rows, columns))
+    target = 3 * features[:, 0] + np.random.default_rng(1).normal(size=rows) / 4
+    return clone(estimator).set_params(random_state=0), features, target > 0 if is_classifier(estimator) else target
+
+
+@parametrize_with_checks(SUPERVISED)
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_importing_and_fitting_need_no_torch():
+    program = (
+        "import sys; from automodel import AMLinearRegression, AMNormalMeans, AMDecisionTreeClassifier;"
+        "AMNormalMeans().fit([0, 1, 2]); sys.exit('torch' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_n_jobs_changes_nothing():
+    for estimator in VARIANTS:
+        model, features, target = problem(estimator, columns=60)
+        serial, parallel = (clone(model).set_params(n_jobs=jobs).fit(features, target) for jobs in (1, 2))
+        np.testing.assert_array_equal(serial.imputation_.predictions, parallel.imputation_.predictions)
+        np.testing.assert_array_equal(serial.predict(features), parallel.predict(features))
+    serial, parallel = (AMNormalMeans(random_state=0, n_jobs=jobs).fit(features[:, 0]) for jobs in (1, 2))
+    np.testing.assert_array_equal(serial.atoms_, parallel.atoms_)
+
+
+@variants
+def test_frames_sparse_matrices_pipelines_and_pickles(estimator):
+    model, features, target = problem(estimator)
+    expected = clone(model).fit(features, target).predict(features)
+    frame = pd.DataFrame(features, columns=list("abcdef"))
+    restored = pickle.loads(pickle.dumps(model.fit(frame, pd.Series(target))))
+    assert list(restored.feature_names_in_) == list("abcdef")
+    np.testing.assert_allclose(restored.predict(frame), expected)
+    matrix = sparse.csc_array(features)
+    assert model.fit(matrix, target).score(matrix, target) > 0.7
+    assert make_pipeline(StandardScaler(), model).fit(features, target).score(features, target) > 0.7
+    assert len(model.imputation_.qq_plot().axes[0].lines) == 2
+
+
+@variants
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("oddity", ["constant", "duplicate", "one column", "ties", "outlier", "flat target", "flat"])
+def test_odd_data_works(estimator, oddity):
+    model, features, target = problem(estimator)
+    features = {
+        "constant": np.c_[features, np.full(40, 0.1)],
+        "duplicate": np.c_[features, features, -features],
+        "one column": features[:, :1],
+        "ties": np.round(features),
+        "outlier": np.where(np.arange(240).reshape(40, 6) == 5, 1e9, features),
+        "flat": np.ones((40, 2)),
+    }.get(oddity, features)
+    if oddity == "flat target":
+        target = np.full_like(target, 0.1)
+        np.testing.assert_allclose(model.fit(features, target).predict(features), target)
+    else:
+        assert model.fit(features, target).score(features, target) > (-0.01 if oddity == "flat" else 0.4)
+
+
+@variants
+def test_bad_data_is_named(estimator):
+    model, features, target = problem(estimator)
+    for rows, labels, cause in [
+        (features * np.nan, target, "NaN"),
+        (features * np.inf, target, "infinity"),
+        (features, target * np.nan, "NaN"),
+        (features, target[1:], "inconsistent numbers"),
+        (features[:2], target[:2], "Too few rows"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            model.fit(rows, labels)
+
+
+@pytest.mark.parametrize("estimator", SUPERVISED, ids=repr)
+def test_copies_of_a_row_in_one_group_cannot_predict_each_other(estimator):
+    model, features, _ = problem(estimator, rows=30, columns=50)
+    noise = np.random.default_rng(2).normal(size=30)
+    features, target = np.tile(features, (4, 1)), np.tile(noise > 0 if is_classifier(model) else noise, 4)
+
+    def error(**options):
+        predictions = model.fit(features, target, **options).imputation_.predictions
+        return np.mean((predictions.reshape(120, -1)[:, -1] - target) ** 2) / np.var(target)
+
+    assert error() < 0.3 < 0.7 < error(groups=np.arange(120) % 30)

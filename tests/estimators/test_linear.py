@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.linear_model import Lasso, LinearRegression, Ridge
+
+from automodel import AMLinearRegression, Regularizer
+from automodel.estimators.linear_paths import PATHS, LassoPath, RidgePath, Sample, settle_each_coefficient
+from automodel.estimators.linear_recipes import _predict_in_equilibrium, _predict_with_paths
+from automodel.imputation.splits import Plan
+
+
+def data(rows, columns, seed=0, noise=1.0):
+    rng = np.random.default_rng(seed)
+    features, truth = rng.normal(size=(rows, columns)), np.append([3, -2, 1.5], np.zeros(columns - 3))
+    return features, features @ truth + noise * rng.normal(size=rows), truth
+
+
+@pytest.mark.parametrize("columns", [8, 70])
+def test_the_paths_equal_scikit_learns_fits(columns):
+    features, target, _ = data(30, columns)
+    for strength in (1.0, 0.2, 0.03):
+        lasso = Lasso(strength, fit_intercept=False, tol=1e-12, max_iter=100_000).fit(features, target)
+        ridge = Ridge(2 * 30 * strength, fit_intercept=False).fit(features, target)
+        for path, peer in ((LassoPath, lasso), (RidgePath, ridge)):
+            np.testing.assert_allclose(
+                path(Sample(features, target)).at(np.array([strength]))[0], peer.coef_, atol=1e-7
+            )
+
+
+def iterate(current, future, penalty, per):
+    """Algorithm 1 by gradient descent, with the networks' own λ step."""
+    beta = torch.zeros(current.features.shape[1], dtype=torch.float64, requires_grad=True)
+    am = Regularizer([beta], penalty=penalty, per=per, rule="mean", window=30, every=1)
+
+    def loss(sample):
+        return (torch.tensor(sample.features) @ beta - torch.tensor(sample.target)).square().mean() / 2
+
+    for step in range(900):
+        beta.grad = None
+        loss(current).backward()
+        am.step(lambda: loss(future))
+        beta.data -= 0.2 * min(1, 3 - step / 300) * beta.grad
+    return beta.detach().numpy(), am.strengths()[0].numpy()
+
+
+@pytest.mark.parametrize("penalty", ["l1", "l2"])
+def test_the_exact_equilibrium_is_where_the_iterative_algorithm_ends(penalty):
+    features, target, truth = data(60, 3)
+    other = data(60, 3, seed=1)[0]
+    current, future = Sample(features, target), Sample(other, 0.7 * other @ truth)
+    path = PATHS[penalty](current)
+    strength = path.equilibrium(future)
+    coefficients, iterated = iterate(current, future, penalty, "model")
+    assert strength == pytest.approx(iterated, rel=1e-3)
+    np.testing.assert_allclose(path.at(np.array([strength]))[0], coefficients, atol=1e-3)
+    assert path.equilibrium(Sample(other, 2 * other @ truth)) == 0
+
+
+@pytest.mark.parametrize("penalty", ["l1", "l2"])
+def test_the_equilibrium_for_each_coefficient_is_where_the_iterative_algorithm_ends(penalty):
+    features, target, _ = data(60, 3)
+    current, future = Sample(features, target), Sample(features, features @ [2, -3, 1])
+    settled = settle_each_coefficient(current, future, np.zeros(3))
+    np.testing.assert_allclose(settled, iterate(current, future, penalty, "weight")[0], atol=5e-3)
+
+
+@pytest.mark.parametrize(("current", "future", "exact"), [(1, 2, 1), (2, 0.5, 0.5), (-2, -0.5, -0.5), (1, -1, 0)])
+def test_one_mean(current, future, exact):
+    samples = [Sample(np.ones((4, 1)), np.full(4, float(mean))) for mean in (current, future)]
+    assert settle_each_coefficient(*samples, np.zeros(1)) == pytest.approx(exact)
+    path = LassoPath(samples[0])
+    assert path.at(np.array([path.equilibrium(samples[1])]))[0] == pytest.approx(exact)
+
+
+def test_with_many_rows_it_is_least_squares():
+    features, target, _ = data(3000, 5, noise=0.1)
+    ours, theirs = AMLinearRegression(random_state=0).fit(features, target), LinearRegression().fit(features, target)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=0.005)
+    assert ours.sigma_ == pytest.approx(0.1, rel=0.05)
+
+
+def test_wide_data_gives_the_signal_and_honest_intervals():
+    covered = []
+    for seed in range(8):
+        features, target, truth = data(1080, 200, seed)
+        model = AMLinearRegression(random_state=seed).fit(features[:80], target[:80])
+        assert np.abs(model.coef_ - truth).max() < 0.7
+        lower, upper = model.predict_interval(features[80:], level=0.9).T
+        covered.append((lower < target[80:]) & (target[80:] < upper))
+    assert np.mean(covered) == pytest.approx(0.9, abs=0.04)
+
+
+@settings(max_examples=12)
+@given(st.sampled_from(["fast", "paper"]), st.integers(-6, 6), st.integers(0, 99))
+def test_it_follows_the_units_of_the_data(recipe, power, seed):
+    features, target, _ = data(150, 8, seed)
+    units, unit = 10.0 ** np.arange(-4, 4), 10.0**power
+    plain = AMLinearRegression(recipe=recipe, random_state=0).fit(features, target)
+    moved = AMLinearRegression(recipe=recipe, random_state=0).fit((features + 5) * units, (target + 7) * unit)
+    np.testing.assert_allclose(
+        moved.predict_interval((features + 5) * units) / unit - 7, plain.predict_interval(features), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(("imputer", "penalty"), [(_predict_with_paths, ["l1", "l2"]), (_predict_in_equilibrium, "l1")])
+def test_held_out_rows_do_not_reach_an_imputer(imputer, penalty):
+    features, target, _ = data(30, 40)
+    split = Plan(folds=3).splits(np.arange(30), 0, 1.0)[0]
+    before = imputer(features, target, penalty, split).model
+    features[split.held_out], target[split.held_out] = 99, -99
+    np.testing.assert_equal(imputer(features, target, penalty, split).model, before)
+
+
+@pytest.mark.parametrize("options", [{"penalty": "l3"}, {"per": "tensor"}, {"recipe": "slow"}])
+def test_a_bad_argument_is_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        AMLinearRegression(**options).fit(*data(10, 3)[:2])

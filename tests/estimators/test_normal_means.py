@@ -1,0 +1,100 @@
+import pickle
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+from sklearn.base import clone
+
+from automodel import AMNormalMeans
+from automodel.estimators.mixture import MAX_ATOMS, Mixture, Observations
+
+variants = pytest.mark.parametrize("options", [{}, {"penalty": None}, {"recipe": "paper"}], ids=str)
+
+
+def fit(values, sigma=1.0, **options):
+    return AMNormalMeans(random_state=0, **options).fit(values, sigma)
+
+
+def two_groups(rows, seed=0):
+    rng = np.random.default_rng(seed)
+    means, sigma = rng.choice([-2.0, 2.0], rows), rng.uniform(0.5, 1.5, rows)
+    return rng.normal(means, sigma), sigma, means
+
+
+@variants
+def test_the_posterior_mean_is_bayes_rule_and_beats_the_data(options):
+    values, sigma, means = two_groups(60)
+    model = pickle.loads(pickle.dumps(clone(AMNormalMeans(random_state=0, **options)).fit(values, sigma)))
+    assert (np.diff(model.atoms_) >= 0).all()
+    assert model.weights_.sum() == pytest.approx(1)
+    joint = model.weights_ * stats.norm.pdf(values[:, None], model.atoms_, sigma[:, None])
+    np.testing.assert_allclose(model.posterior_mean(values, sigma), joint @ model.atoms_ / joint.sum(axis=1))
+    assert np.mean((model.posterior_mean(values, sigma) - means) ** 2) < 0.7 * np.mean((values - means) ** 2)
+    assert model.imputation_.ks_pvalue > 0.01
+
+
+def test_a_fit_ends_where_the_penalty_balances_the_current_gradient():
+    """Two atoms: λ = max(0, the gap between the gradients), found here by least squares on numerical gradients."""
+    rng = np.random.default_rng(0)
+    current, future = (Observations.of(rng.normal(np.repeat([-at, at], 200)), np.ones(400)) for at in (3, 2.5))
+    start = Mixture(np.array([-3.0, 3.0]), np.array([0.5, 0.5]))
+    fitted = start.fit(current, future, 500)
+    now, ahead = (
+        optimize.approx_fprime(fitted.atoms, lambda atoms, data=data: Mixture(atoms, fitted.weights).loss(data))
+        for data in (current, future)
+    )
+    strength = optimize.nnls(np.array([[-1.0], [1.0]]), ahead - now)[0]
+    assert strength > 0.1
+    np.testing.assert_allclose(now + strength * [-1, 1], 0, atol=0.005)
+    np.testing.assert_allclose(start.fit(future, current, 500).atoms, start.fit(future, None, 500).atoms, atol=0.005)
+
+
+def test_with_many_rows_it_finds_a_normal_priors_closed_form():
+    values = np.random.default_rng(0).normal(0, 5**0.5, 20_000)
+    model, points = fit(values), np.array([-3.0, 0.0, 2.0])
+    assert len(model.atoms_) <= MAX_ATOMS
+    np.testing.assert_allclose(model.posterior_mean(points), 0.8 * points, atol=0.1)
+    np.testing.assert_allclose(model.posterior_std(points), 0.8**0.5, atol=0.1)
+    exact = np.transpose(stats.norm.interval(0.9, 0.8 * points, 0.8**0.5))
+    np.testing.assert_allclose(model.posterior_interval(points, level=0.9), exact, atol=0.3)
+
+
+def test_means_that_are_far_apart_are_not_rounded_to_a_few_atoms():
+    means = np.random.default_rng(0).uniform(0, 1e5, 600)
+    values = np.random.default_rng(1).normal(means)
+    model = fit(values)
+    lower, upper = model.posterior_interval(values).T
+    assert np.mean((model.posterior_mean(values) - means) ** 2) < 1.2
+    assert np.mean((lower < means) & (means < upper)) == pytest.approx(0.95, abs=0.03)
+
+
+@variants
+@pytest.mark.parametrize(("shift", "unit"), [(1e4, 1), (0, 1e-9), (-3e7, 1e6)])
+def test_it_follows_a_shift_or_a_change_of_unit(options, shift, unit):
+    values, sigma, _ = two_groups(12)
+    moved = shift + unit * values, unit * sigma
+    first, second = fit(values, sigma, **options), fit(*moved, **options)
+    np.testing.assert_allclose(
+        (second.posterior_mean(*moved) - shift) / unit, first.posterior_mean(values, sigma), atol=1e-3
+    )
+    np.testing.assert_allclose(second.posterior_std(*moved) / unit, first.posterior_std(values, sigma), atol=1e-3)
+
+
+@variants
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("values", [[2.0] * 9, [0, 0, 0, 1, 1, 1], [0.3, -0.2, 0.1, 0.5, -1, 0, 1e7], [0, 1]], ids=str)
+def test_ties_an_outlier_and_few_rows_work(options, values):
+    model = fit(values, **options)
+    assert np.abs(model.posterior_mean(values) - values).max() < 2
+    lower, upper = model.posterior_interval(values).T
+    assert (lower < upper).all()
+
+
+@pytest.mark.parametrize(
+    ("values", "sigma", "cause"),
+    [([1, np.nan], 1, "NaN"), ([1, np.inf], 1, "infinity"), ([1, 2], [1, 1, 1], "length"), ([1, 2], 0, "positive"),
+     ([1, 2], [1, -1], "positive"), ([1, 2], np.nan, "sigma"), ([1], 1, "Too few"), ([], 1, "rows"), (np.eye(2), 1, "shape")],
+)  # fmt: skip
+def test_bad_data_is_named(values, sigma, cause):
+    with pytest.raises(ValueError, match=cause):
+        fit(values, sigma)
