@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from automodel.estimators.linear import AMLinearRegression
     from automodel.estimators.normal_means import AMNormalMeans
     from automodel.estimators.trees import AMDecisionTreeClassifier, AMDecisionTreeRegressor
+    from automodel.prediction.predictor import Predictor
     from automodel.training.callback import AMCallback
     from automodel.training.datamodule import AMDataModule
     from automodel.training.module import AMModule
@@ -20,6 +21,7 @@ __all__ = [
     "AMLinearRegression",
     "AMModule",
     "AMNormalMeans",
+    "Predictor",
     "Regularizer",
 ]
 
@@ -32,6 +34,7 @@ _HOMES = {
     "AMLinearRegression": "automodel.estimators.linear",
     "AMNormalMeans": "automodel.estimators.normal_means",
     "AMModule": "automodel.training.module",
+    "Predictor": "automodel.prediction.predictor",
     "Regularizer": "automodel.estimation.regularizer",
 }
 

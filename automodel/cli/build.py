@@ -1,5 +1,6 @@
 """The data, the model and the phases of training that a config describes."""
 
+import hashlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,7 +10,6 @@ from typing import Any
 import lightning.pytorch as L
 from hydra.utils import get_method
 from platformdirs import user_cache_path
-from torch import nn
 
 from automodel.cli.config import Config
 from automodel.cli.overrides import unknown
@@ -23,6 +23,7 @@ from automodel.training.isolation import forked_randomness
 from automodel.training.module import AMModule
 from automodel.training.plain_data import PlainDataModule
 from automodel.training.plain_module import PlainModule
+from automodel.training.rows import read_rows
 from automodel.training.schedule import default_epochs
 from automodel.training.selection import is_anything, is_matrix
 
@@ -41,8 +42,11 @@ class Phase:
 
 def load_data(config: Config) -> DataSplits:
     options = dict(config.data)
+    if "size" in options and "path" not in options:
+        del options["size"]  # A pretrained model's choice, which only a folder of images can follow.
     train_size, val_size, label_noise = (options.pop(key, None) for key in ("train_size", "val_size", "label_noise"))
-    splits: DataSplits = _factory("data", options)()
+    load = _factory("data", options)
+    splits: DataSplits = load(seed=config.seed) if "seed" in inspect.signature(load).parameters else load()
     if train_size is not None:
         splits = splits.subsample(train_size, config.seed)
     # Before the validation rows are taken, since a user with wrong labels has no clean ones to validate on.
@@ -56,11 +60,15 @@ def load_data(config: Config) -> DataSplits:
     return splits
 
 
+def content_digest(splits: DataSplits) -> str:
+    parts = [read_rows(dataset, "data").fingerprint for dataset in (splits.train, splits.test)]
+    return hashlib.sha256(repr((parts, splits.source, splits.places.to_numpy().tolist())).encode()).hexdigest()[:16]
+
+
 def build_phases(config: Config, splits: DataSplits) -> list[Phase]:
     recipe, method = config.recipe, config.method
-    dropout = {"dropout": method["rate"]} if method["name"] == "dropout" else {}
     with forked_randomness(derive_seed(config.seed, "model")):
-        model = _model_fn({**config.model, **dropout}, splits)()
+        model = model_builder(config, splits)()
     sets: dict[str, Any] = {
         "val": splits.val,
         "test": splits.test,
@@ -72,7 +80,12 @@ def build_phases(config: Config, splits: DataSplits) -> list[Phase]:
     if epochs is None:
         epochs = default_epochs(len(splits.train), recipe.batch_size)
     check_integer("recipe.epochs", epochs, 1)
-    schedule: dict[str, Any] = {"lr": recipe.lr, "momentum": recipe.momentum, "lr_decay": recipe.lr_decay}
+    schedule: dict[str, Any] = {
+        "task": splits.task,
+        "lr": recipe.lr,
+        "momentum": recipe.momentum,
+        "lr_decay": recipe.lr_decay,
+    }
     params = is_anything if recipe.biases else is_matrix
 
     if method["name"] != "am":
@@ -103,22 +116,31 @@ def _warmup(config: Config, final: Phase, kind: type[PlainModule], callbacks: li
     warmup = config.recipe.warmup
     assert warmup is not None
     check_integer("recipe.warmup.epochs", warmup.epochs, 1)
-    module = kind(final.module.model, lr=warmup.lr, momentum=config.recipe.momentum, lr_decay=warmup.lr_decay)
+    module = kind(
+        final.module.model, final.module.task, lr=warmup.lr, momentum=config.recipe.momentum, lr_decay=warmup.lr_decay
+    )
     return Phase("warmup", "Warm-up", config.trainer.get("max_epochs", warmup.epochs), module, final.data, callbacks)
 
 
 def _am_data(config: Config, splits: DataSplits, sets: dict[str, Any]) -> AMDataModule:
     options = dict(vars(config.imputation))
-    model_fn = _model_fn({**config.model, **options.pop("model")}, splits)
+    model_fn = _factory("model", {**architecture(config, splits), **options.pop("model")})
     options["cache_dir"] = options["cache_dir"] or user_cache_path("automodel") / "imputation"
-    return AMDataModule(splits.train, model_fn, **sets, **options)
+    return AMDataModule(
+        splits.train, model_fn, task=splits.task, groups=splits.groups, keep_imputers=True, **sets, **options
+    )
 
 
-def _model_fn(options: dict[str, Any], splits: DataSplits) -> Callable[[], nn.Module]:
-    return _factory("model", {**options, "input_shape": splits.input_shape, "outputs": splits.classes})
+def model_builder(config: Config, splits: DataSplits) -> Callable[..., Any]:
+    return _factory("model", architecture(config, splits))
 
 
-def _factory(section: str, options: dict[str, Any]) -> Callable[[], Any]:
+def architecture(config: Config, splits: DataSplits) -> dict[str, Any]:
+    dropout = {"dropout": config.method["rate"]} if config.method["name"] == "dropout" else {}
+    return {**config.model, **dropout, "input_shape": list(splits.input_shape), "outputs": splits.classes}
+
+
+def _factory(section: str, options: dict[str, Any]) -> Callable[..., Any]:
     """Hydra's `instantiate` would wrap the function's own errors in one of its own."""
     options = dict(options)
     target = options.pop("_target_", None)

@@ -109,7 +109,11 @@ def read_config(raw: DictConfig, sweep: bool = False) -> Job:
         check_choice("method key", key, ("name", *METHOD_KEYS[config.method["name"]]))
 
     digest = hashlib.sha256(json.dumps(settings(asdict(config)), sort_keys=True).encode()).hexdigest()[:8]
-    data = config.data.get("name") or str(config.data.get("_target_")).rpartition(".")[2]
+    data = (
+        config.data.get("name")
+        or Path(str(config.data.get("path") or "")).stem
+        or str(config.data.get("_target_")).rpartition(".")[2]
+    )
     name = f"{data}-{config.method['name']}-{digest}"
     base = Path(config.output_dir or "runs").expanduser()
     return Job(config, base if config.output_dir and not sweep else base / name, sweep)

@@ -1,4 +1,4 @@
-"""The entry point. It imports torch only once there is a run to do, so that help and mistakes answer at once."""
+"""The entry points. They import torch only once there is a run to do, so that help and mistakes answer at once."""
 
 import logging
 import os
@@ -13,7 +13,8 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from automodel.cli.config import CONFIG_MODULE, CONFIG_NAME, read_config, register_resolvers
-from automodel.cli.overrides import explain, open_trainer_keys
+from automodel.cli.overrides import explain, open_trainer_keys, quote_names
+from automodel.cli.predict import run_prediction
 from automodel.errors import AutomodelError
 
 log = logging.getLogger("automodel")
@@ -21,13 +22,10 @@ log = logging.getLogger("automodel")
 
 def train() -> None:
     register_resolvers()
-    sys.argv[1:] = open_trainer_keys(sys.argv[1:])
+    sys.argv[1:] = open_trainer_keys(quote_names(sys.argv[1:]))
     # Hydra then raises, where it would print a message of its own and exit.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    if not log.handlers:
-        log.addHandler(logging.StreamHandler())
-        log.setLevel(logging.INFO)
-        log.propagate = False
+    _show_messages()
     try:
         _run()
     except (HydraException, OverrideParseException, OmegaConfBaseException) as error:
@@ -46,6 +44,21 @@ def _run(raw: DictConfig) -> None:
         run(job)
     except (AutomodelError, OSError) as error:
         _fail(str(error))
+
+
+def predict() -> None:
+    _show_messages()
+    try:
+        run_prediction(sys.argv[1:])
+    except (AutomodelError, OSError) as error:
+        _fail(str(error))
+
+
+def _show_messages() -> None:
+    if not log.handlers:
+        log.addHandler(logging.StreamHandler())
+        log.setLevel(logging.INFO)
+        log.propagate = False
 
 
 def _fail(message: str, status: int = 1) -> NoReturn:

@@ -7,15 +7,33 @@ from contextlib import suppress
 
 from hydra import compose, initialize_config_module
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig
 
 from automodel.cli.config import CONFIG_MODULE, CONFIG_NAME
 
+NAME_KEYS = {
+    "output_dir",
+    *(f"data.{key}" for key in ("path", "test_path", "root", "target", "group", "sheet", "delimiter", "decimal")),
+}
+
 
 def open_trainer_keys(arguments: Sequence[str]) -> list[str]:
     """Let `trainer.anything=...` through without Hydra's `+`. It is checked against the Trainer itself later."""
     return [f"++{argument}" if argument.startswith("trainer.") else argument for argument in arguments]
+
+
+def quote_names(arguments: Sequence[str]) -> list[str]:
+    """Paths and column names may hold anything, and Hydra's grammar takes only a few characters without quotes."""
+    sweep, quoted = bool({"-m", "--multirun"} & set(arguments)), []
+    for argument in arguments:
+        key, _, text = argument.partition("=")
+        plain = text in ("", "null") or text[0] in "'\"" or (sweep and "," in text) or "${" in text
+        quoted.append(
+            argument if key not in NAME_KEYS or plain else f"{key}={QuotedString(text, Quote.single).with_quotes()}"
+        )
+    return quoted
 
 
 def unknown(what: str, name: str, valid: Iterable[str]) -> str:

@@ -5,6 +5,7 @@ import time
 import warnings
 from contextlib import nullcontext
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
@@ -12,14 +13,20 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from automodel.cli.build import Phase, build_phases, load_data
+from automodel.cli.build import build_phases, content_digest, load_data
 from automodel.cli.config import Job
-from automodel.cli.run_folder import RunFolder
+from automodel.cli.estimator_run import fit_estimator, uses_estimator
+from automodel.cli.outcome import Outcome, write_outcome
+from automodel.cli.run_folder import REPORT, RunFolder
 from automodel.cli.trainers import build_trainer, check_trainer_options
+from automodel.data.splits import DataSplits
 from automodel.errors import InputError
 from automodel.imputation.plots import ks_plot
 from automodel.imputation.record import Imputation
+from automodel.prediction.stored import Member
 from automodel.training.datamodule import AMDataModule
+from automodel.training.history import History
+from automodel.training.module import AMModule
 from automodel.training.monitoring import tensorboard_writers
 from automodel.training.process import tune_process
 from automodel.training.resuming import Stopwatch
@@ -31,57 +38,68 @@ def run(job: Job) -> None:
     _quieten()
     tune_process()
     check_trainer_options(job.config.trainer)
-    phases = build_phases(job.config, load_data(job.config))
-    watches = [Stopwatch() for _ in phases]
-    trainers = [build_trainer(job, phase, watch) for phase, watch in zip(phases, watches, strict=True)]
+    config, splits = job.config, load_data(job.config)
+    fit = partial(fit_estimator, config, splits) if uses_estimator(config, splits) else _NetworkRun(job, splits).fit
     folder, first_rank = RunFolder(job.folder), _is_first_rank()
+    stored = asdict(config)
+    if "path" in config.data:
+        # So that a run is never resumed on a file that has changed.
+        stored["data"]["content"] = content_digest(splits)
+    for note in splits.source.notes if first_rank else ():
+        log.info(note)
 
-    with folder.claimed(asdict(job.config)) if first_rank else nullcontext():
+    with folder.claimed(stored) if first_rank else nullcontext():
         metrics = folder.result()
         if metrics is None:
+            if first_rank:
+                folder.save_config(stored)
             try:
-                metrics = _train(job, folder, phases, trainers, watches)
+                outcome = fit()
             except MisconfigurationException as error:
                 raise InputError(f"Lightning refuses the trainer's settings: {error}") from error
+            metrics = write_outcome(outcome, config, splits, folder) if _is_first_rank() else outcome.metrics
         else:
             log.info("This run has already finished.")
     if first_rank:
-        print(_summary(metrics), f"Run folder: {job.folder}", sep="\n")
+        print(_summary(metrics), f"Run folder: {job.folder}", f"Report: {job.folder / REPORT}", sep="\n")
 
 
-def _train(
-    job: Job, folder: RunFolder, phases: list[Phase], trainers: list[L.Trainer], watches: list[Stopwatch]
-) -> dict[str, Any]:
-    start, final, last = time.perf_counter(), phases[-1], trainers[-1]
-    checkpoints = [folder.checkpoint(phase.name) for phase in phases]
-    if isinstance(final.data, AMDataModule):
-        final.data.trainer = last
-        final.data._check_and_open_cache()
-    if _is_first_rank():
-        folder.save_config(asdict(job.config))
-    # Under DDP the ranks do not exist before `fit`, and the datamodule imputes once they do.
-    if isinstance(final.data, AMDataModule) and last.world_size == 1:
-        _log_imputation(final.data.imputation, last)
+class _NetworkRun:
+    """Everything is built and checked first, so that a mistake leaves no run folder behind."""
 
-    for phase, trainer, checkpoint in zip(phases, trainers, checkpoints, strict=True):
-        if _is_first_rank():
-            log.info("%s: %d epochs%s", phase.title, phase.epochs, f", resuming {checkpoint}" if checkpoint else "")
-        trainer.fit(phase.module, datamodule=phase.data, ckpt_path=checkpoint, weights_only=True)
-    seconds = time.perf_counter() - start + sum(watch.earlier for watch in watches)
+    def __init__(self, job: Job, splits: DataSplits) -> None:
+        self.folder, self.phases = RunFolder(job.folder), build_phases(job.config, splits)
+        self.watches, self.history = [Stopwatch() for _ in self.phases], History()
+        self.phases[-1].callbacks.append(self.history)
+        self.trainers = [
+            build_trainer(job, phase, watch) for phase, watch in zip(self.phases, self.watches, strict=True)
+        ]
+        if isinstance(data := self.phases[-1].data, AMDataModule):
+            data.trainer = self.trainers[-1]
+            data._check_and_open_cache()
 
-    metrics: dict[str, Any] = dict(last.test(final.module, datamodule=final.data, verbose=False)[0])
-    if final.data.val_dataloader is not None:
-        metrics |= last.validate(final.module, datamodule=final.data, verbose=False)[0]
-    if isinstance(final.data, AMDataModule):
-        imputation = final.data.imputation
-        if last.world_size > 1 and last.is_global_zero:
+    def fit(self) -> Outcome:
+        start, module, data, last = time.perf_counter(), self.phases[-1].module, self.phases[-1].data, self.trainers[-1]
+        checkpoints = [self.folder.checkpoint(phase.name) for phase in self.phases]
+        # Under DDP the ranks do not exist before `fit`, and the datamodule imputes once they do.
+        if isinstance(data, AMDataModule) and last.world_size == 1:
+            _log_imputation(data.imputation, last)
+        for phase, trainer, checkpoint in zip(self.phases, self.trainers, checkpoints, strict=True):
+            if _is_first_rank():
+                log.info("%s: %d epochs%s", phase.title, phase.epochs, f", resuming {checkpoint}" if checkpoint else "")
+            trainer.fit(phase.module, datamodule=phase.data, ckpt_path=checkpoint, weights_only=True)
+        seconds = time.perf_counter() - start + sum(watch.earlier for watch in self.watches)
+
+        metrics: dict[str, Any] = dict(last.test(module, datamodule=data, verbose=False)[0])
+        if data.val_dataloader is not None:
+            metrics |= last.validate(module, datamodule=data, verbose=False)[0]
+        imputation = data.imputation if isinstance(data, AMDataModule) else None
+        if imputation is not None and last.world_size > 1 and last.is_global_zero:
             _log_imputation(imputation, last)
-        seconds += imputation.cached_seconds
-        metrics |= {name: getattr(imputation, name) for name in ("ratio", "ks_statistic", "ks_pvalue", "noise_rate")}
-    metrics["seconds"] = seconds
-    if last.is_global_zero:
-        folder.save_result(final.module.model.state_dict(), metrics)
-    return metrics
+        metrics["seconds"] = seconds + (imputation.cached_seconds if imputation else 0)
+        final = Member(module.model.state_dict(), **module._task.units())
+        strengths = module.strengths() if isinstance(module, AMModule) else {}
+        return Outcome(final, metrics, imputation, curves=self.history.table(), strengths=strengths)
 
 
 def _is_first_rank() -> bool:
@@ -100,9 +118,8 @@ def _log_imputation(imputation: Imputation, trainer: L.Trainer) -> None:
 
 
 def _summary(metrics: dict[str, Any]) -> str:
-    line = (
-        f"Test error {metrics['test_error']:.2%}, test loss {metrics['test_loss']:.4f}, in {metrics['seconds']:.0f} s."
-    )
+    score = f"error {metrics['test_error']:.2%}" if "test_error" in metrics else f"RMSE {metrics['test_rmse']:.4g}"
+    line = f"Test {score}, test loss {metrics['test_loss']:.4f}, in {metrics['seconds']:.0f} s."
     if metrics.get("noise_rate") is not None:
         line += f" An estimated {metrics['noise_rate']:.1%} of the training labels are wrong."
     return line

@@ -1,29 +1,23 @@
 """A run's folder, which holds one run and is used by one process at a time."""
 
 import json
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 import yaml
 from filelock import FileLock, Timeout
 
 from automodel.cli.config import settings
-from automodel.errors import InputError, check_version
-from automodel.files import atomic_write
+from automodel.errors import InputError
+from automodel.files import atomic_write, read_versioned
+from automodel.prediction.stored import WEIGHTS, load_tensors
 
 RUN_VERSION = 1
-CONFIG, METRICS, WEIGHTS, CHECKPOINTS, EVENTS = (
-    "config.yaml",
-    "metrics.json",
-    "weights.pt",
-    "checkpoints",
-    "tensorboard",
-)
+CONFIG, METRICS, REPORT, ISSUES = "config.yaml", "metrics.json", "report.html", "label_issues.csv"
+CHECKPOINTS, EVENTS = "checkpoints", "tensorboard"
 
 
 @dataclass(frozen=True)
@@ -50,10 +44,12 @@ class RunFolder:
 
     def _check_same_run(self, config: dict[str, Any]) -> None:
         if not (self.path / CONFIG).exists():
-            if found := [name for name in (METRICS, WEIGHTS, CHECKPOINTS) if (self.path / name).exists()]:
+            if found := [
+                name for name in (METRICS, WEIGHTS, CHECKPOINTS, REPORT, ISSUES) if (self.path / name).exists()
+            ]:
                 raise InputError(f"{self.path} holds {found[0]} but no {CONFIG}. Choose another output_dir.")
             return
-        stored = self._read(CONFIG, yaml.safe_load)
+        stored = read_versioned(self.path / CONFIG, yaml.safe_load, RUN_VERSION)
         del stored["version"]
         theirs, ours = settings(stored), settings(config)
         if changed := [key for key in {**theirs, **ours} if theirs.get(key) != ours.get(key)]:
@@ -72,37 +68,14 @@ class RunFolder:
         path = self.path / CHECKPOINTS / f"{name}.ckpt"
         if not path.exists():
             return None
-        try:
-            # torch.load does not look at the archive's checksums.
-            with zipfile.ZipFile(path) as archive:
-                if (member := archive.testzip()) is not None:
-                    raise ValueError(f"{member} has a wrong checksum")
-            torch.load(path, map_location="cpu", weights_only=True, mmap=True)
-        except Exception as error:  # A damaged file can fail in zipfile, pickle or torch, each in several ways.
-            reason = str(error).partition("\n")[0]
-            raise InputError(f"{path} is damaged ({reason}). Delete it to train that phase again.") from error
+        load_tensors(path, remedy="Delete it to train that phase again.")
         return path
 
-    def save_result(self, weights: dict[str, torch.Tensor], metrics: dict[str, Any]) -> None:
-        """The metrics go last, as the sign that the run is finished."""
-        with atomic_write(self.path / WEIGHTS) as file:
-            torch.save({name: tensor.cpu().contiguous() for name, tensor in weights.items()}, file)
+    def save_metrics(self, metrics: dict[str, Any]) -> None:
+        """They go last, as the sign that the run is finished."""
         with atomic_write(self.path / METRICS) as file:
             file.write(json.dumps({"version": RUN_VERSION, **metrics}, indent=2).encode() + b"\n")
 
     def result(self) -> dict[str, Any] | None:
-        finished = (self.path / METRICS).exists() and (self.path / WEIGHTS).exists()
-        return self._read(METRICS, json.loads) if finished else None
-
-    def _read(self, name: str, parse: Any) -> dict[str, Any]:
-        path = self.path / name
-        try:
-            content = parse(path.read_bytes().decode("utf-8-sig"))
-        except (ValueError, yaml.YAMLError):
-            content = None
-        if not isinstance(content, dict) or "version" not in content:
-            raise InputError(
-                f"{path} is damaged, or is not from this program. Restore it, or choose another output_dir."
-            )
-        check_version(str(path), content["version"], RUN_VERSION)
-        return content
+        finished = all((self.path / name).exists() for name in (METRICS, WEIGHTS, REPORT))
+        return read_versioned(self.path / METRICS, json.loads, RUN_VERSION) if finished else None

@@ -1,10 +1,10 @@
 defaults:
   - _self_
   - data: digits
-  - model: fc400
   - method: am
   - trainer: default
   - recipe: fast
+  - model: fc400
   - experiment: digits
   - override hydra/help: automodel
   - override hydra/job_logging: none

@@ -1,1 +1,1 @@
-"""The built-in data sets."""
+"""The built-in data sets, and users' tables and image folders."""

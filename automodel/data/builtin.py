@@ -16,8 +16,11 @@ from sklearn.model_selection import train_test_split
 from torch.utils.data import TensorDataset
 
 from automodel.data.download import Resource, fetch
-from automodel.data.splits import DataSplits
+from automodel.data.splits import DataSplits, Source
 from automodel.errors import check_choice, check_number
+
+DIGITS = tuple("0123456789")
+GARMENTS = ("T-shirt", "Trouser", "Pullover", "Dress", "Coat", "Sandal", "Shirt", "Sneaker", "Bag", "Ankle boot")
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,12 @@ def digits() -> DataSplits:
     pixels = torch.tensor((images / 16 - 0.3) / 0.38, dtype=torch.float32).view(-1, 1, 8, 8)
     everything = TensorDataset(pixels, torch.tensor(labels, dtype=torch.int64))
     train, test = train_test_split(np.arange(len(labels)), test_size=0.25, random_state=0, stratify=labels)
-    return DataSplits(TensorDataset(*everything[train]), TensorDataset(*everything[test]), classes=10)
+    return DataSplits(
+        TensorDataset(*everything[train]),
+        TensorDataset(*everything[test]),
+        10,
+        source=_source("Digits", 8, 0.3, 0.38, brightest=16),
+    )
 
 
 def idx_images(
@@ -98,10 +106,19 @@ def idx_images(
     mirrors = source.mirrors if mirrors is None else [mirrors] if isinstance(mirrors, str) else mirrors
     train_x, train_y, test_x, test_y = (_parse(fetch(item, folders, mirrors, timeout)) for item in source.resources)
 
+    about = _source(source.folder, 28, source.mean, source.std, names=GARMENTS if name == "fashion" else DIGITS)
+
     def dataset(images: torch.Tensor, labels: torch.Tensor) -> TensorDataset:
         return TensorDataset(images.unsqueeze(1).float().div_(255).sub_(source.mean).div_(source.std), labels.long())
 
-    return DataSplits(dataset(train_x, train_y), dataset(test_x, test_y), classes=10)
+    return DataSplits(dataset(train_x, train_y), dataset(test_x, test_y), 10, source=about)
+
+
+def _source(
+    title: str, side: int, mean: float, std: float, brightest: int = 255, names: Sequence[str] = DIGITS
+) -> Source:
+    inputs = {"kind": "pixels", "shape": [1, side, side], "mean": 255 * mean, "std": 255 * std, "brightest": brightest}
+    return Source(title, inputs, names)
 
 
 def _parse(content: bytes) -> torch.Tensor:

@@ -1,54 +1,129 @@
 """A data set's training, validation and test rows, and the changes that experiments make to the training rows."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
+from torch import Tensor
 from torch.utils.data import TensorDataset
 
 from automodel.errors import InputError, check_integer, check_number
+from automodel.imputation.predictive import Array
 from automodel.seeds import derive_seed
+
+MAX_CLASSES, FEWEST_ROWS = 1000, 10
+
+
+@dataclass(frozen=True)
+class Source:
+    """The data in the user's terms. `inputs` says, in plain values, how new data becomes the model's input."""
+
+    title: str = ""
+    inputs: dict[str, Any] = field(default_factory=dict)
+    class_names: Sequence[str] = ()
+    target: str = "label"
+    notes: Sequence[str] = ()
+    feature_names: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
 class DataSplits:
+    """`classes` is 1 for regression. `origin` says where in the user's files each training row is."""
+
     train: TensorDataset
     test: TensorDataset
     classes: int
     val: TensorDataset | None = None
+    source: Source = field(default_factory=Source)
+    origin: pd.DataFrame | None = None
+    groups: Array | None = None
+
+    @property
+    def task(self) -> str:
+        return "regression" if self.classes == 1 else "classification"
 
     @property
     def input_shape(self) -> tuple[int, ...]:
-        return tuple(self.train.tensors[0].shape[1:])
+        return tuple(self.train[0][0].shape)
+
+    @property
+    def places(self) -> pd.DataFrame:
+        return pd.DataFrame({"index": np.arange(len(self.train))}) if self.origin is None else self.origin
 
     def subsample(self, size: int, seed: int) -> Self:
         """Keep `size` training rows, chosen at random."""
         check_integer("data.train_size", size, 1)
         if size > len(self.train):
             raise InputError(f"data.train_size={size} is more than the {len(self.train)} training rows. Lower it.")
-        rows = np.sort(self._shuffled_rows(seed, "subsample")[:size])
-        return replace(self, train=TensorDataset(*self.train[rows]))
+        return self._keep(np.sort(self._shuffled_rows(seed, "subsample")[:size]))
 
     def hold_out(self, size: int, seed: int) -> Self:
-        """Move `size` training rows, chosen at random, to the validation set."""
+        """Move `size` training rows, chosen at random, to the validation set. Groups move whole."""
         if not 0 < size < len(self.train):
             raise InputError(
                 f"Cannot hold out {size} of {len(self.train)} training rows for validation. "
                 "Hold out at least one row, and fewer than all."
             )
-        val, train = map(np.sort, np.split(self._shuffled_rows(seed, "hold out"), [size]))
-        return replace(self, train=TensorDataset(*self.train[train]), val=TensorDataset(*self.train[val]))
+        if self.groups is None:
+            val, train = map(np.sort, np.split(self._shuffled_rows(seed, "hold out"), [size]))
+        else:
+            train, val = split_rows(len(self.train), size / len(self.train), seed, self.groups)
+        return replace(self._keep(train), val=_take(self.train, val))
 
     def add_label_noise(self, share: float, seed: int) -> Self:
         """Give `share` of the training rows a different class, each of the others being equally likely."""
         check_number("data.label_noise", share, below=1)
+        if share == 0:
+            return self
+        if self.task == "regression":
+            raise InputError("data.label_noise swaps classes, and this target is a number. Leave it at 0.")
         inputs, labels = self.train.tensors
         rows = self._shuffled_rows(seed, "noisy rows")[: round(share * len(labels))]
         shift = np.random.default_rng(derive_seed(seed, "noisy labels")).integers(1, self.classes, len(rows))
         noisy = labels.clone()
         noisy[rows] = (labels[rows] + torch.from_numpy(shift)) % self.classes
-        return replace(self, train=TensorDataset(inputs, noisy))
+        return replace(self, train=_with_tensors(self.train, inputs, noisy))
 
-    def _shuffled_rows(self, seed: int, purpose: str) -> np.ndarray:
+    def _keep(self, rows: Array) -> Self:
+        groups = None if self.groups is None else self.groups[rows]
+        return replace(self, train=_take(self.train, rows), origin=self.places.iloc[rows], groups=groups)
+
+    def _shuffled_rows(self, seed: int, purpose: str) -> Array:
         return np.random.default_rng(derive_seed(seed, purpose)).permutation(len(self.train))
+
+
+def _take(dataset: TensorDataset, rows: Array) -> TensorDataset:
+    return _with_tensors(dataset, *(tensor[rows] for tensor in dataset.tensors))
+
+
+def _with_tensors(dataset: TensorDataset, *tensors: Tensor) -> TensorDataset:
+    changed = copy.copy(dataset)
+    changed.tensors = tensors
+    return changed
+
+
+def split_rows(
+    rows: int, share: float, seed: int, groups: Array | None = None, labels: Array | None = None
+) -> tuple[Array, Array]:
+    """Training and test rows. Groups stay whole; without them, each class is split alike and keeps a training row.
+
+    scikit-learn's stratified splitters refuse a class with one row.
+    """
+    check_number("data.test_share", share, positive=True, below=1)
+    units = np.arange(rows) if groups is None else pd.factorize(groups)[0]
+    count = units.max() + 1
+    if rows < FEWEST_ROWS or count < 3:
+        raise InputError(
+            f"Too little data: {rows} rows in {count} groups. At least {FEWEST_ROWS} rows in 3 are needed."
+        )
+    order = np.random.default_rng(derive_seed(seed, "test rows")).permutation(count)
+    if groups is None and labels is not None:
+        classes = pd.Series(labels[order]).groupby(labels[order])
+        place = (classes.cumcount() + 0.5) / classes.transform("size") + (classes.cumcount(ascending=False) == 0)
+        order = order[np.argsort(place.to_numpy(), kind="stable")]
+    held = np.isin(units, order[: np.clip(round(share * count), 1, count - 2)])
+    return np.flatnonzero(~held), np.flatnonzero(held)

@@ -106,7 +106,8 @@ def fit_paper(problem: LinearProblem, plan: Plan) -> LinearFit:
     path = PATHS[penalty](current)
     coefficients = path.at(np.array([path.equilibrium(future)]))[0]
     if problem.per == "weight":
-        coefficients = settle_each_coefficient(current, future, coefficients)
+        # With a λ for each of p > n coefficients, the fit could follow the noise of the draws, so it gets their mean.
+        coefficients = settle_each_coefficient(current, units.sample(features, imputation.predictions), coefficients)
     slopes, intercept = units.restore(coefficients)
     fitted = features @ slopes + intercept
     return LinearFit(slopes, float(intercept), _larger_error(target - fitted, drawn - fitted), imputation)

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr
 from sklearn.base import BaseEstimator
 from sklearn.utils import gen_batches
 from sklearn.utils.validation import check_is_fitted
@@ -16,7 +15,7 @@ from automodel.errors import InputError, check_choice, check_number
 from automodel.estimators.common import RECIPES, check_rows, draw_seed, single_threaded
 from automodel.estimators.mixture import Mixture, Observations
 from automodel.imputation.engine import impute
-from automodel.imputation.predictive import Array, Predictive
+from automodel.imputation.predictive import Array, Predictive, mixture_quantile
 from automodel.imputation.splits import Plan, Split, folds_for
 from automodel.seeds import derive_seed
 
@@ -110,7 +109,7 @@ class AMNormalMeans(BaseEstimator):
         check_number("level", level, positive=True, below=1)
 
         def ends(*posterior: Array) -> Array:
-            return np.stack([_quantile(*posterior, (1 + side * level) / 2) for side in (-1, 1)], axis=1)
+            return np.stack([mixture_quantile(*posterior, (1 + side * level) / 2) for side in (-1, 1)], axis=1)
 
         return self._summarise(ends, y, sigma, blurred=True)
 
@@ -138,18 +137,6 @@ def _checked(y: ArrayLike, sigma: ArrayLike) -> tuple[Array, Array]:
     if (noise <= 0).any():
         raise InputError(f"sigma must be positive, and its least value is {noise.min():g}. It is a standard deviation.")
     return values, np.broadcast_to(noise, values.shape)
-
-
-def _quantile(weights: Array, means: Array, scale: Array, level: float) -> Array:
-    """By bisection, between the least and the greatest of the components that matter."""
-    matters = weights > 1e-12
-    low = np.where(matters, means, np.inf).min(axis=1, keepdims=True) - 9 * scale
-    high = np.where(matters, means, -np.inf).max(axis=1, keepdims=True) + 9 * scale
-    for _ in range(24):
-        middle = (low + high) / 2
-        below = (weights * ndtr((middle - means) / scale)).sum(axis=1, keepdims=True) < level
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return (low + high)[:, 0] / 2
 
 
 Rows = tuple[Array, Array]

@@ -88,7 +88,7 @@ class AMDecisionTreeClassifier(ClassifierMixin, _AMTree):
     _tree = DecisionTreeClassifier
 
     def fit(self, X: Any, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
-        """Rows with the same label in `groups` stay in one fold. `imputation_` numbers the classes as `classes_` does."""
+        """Rows with the same label in `groups` stay in one fold. `imputation_` numbers classes as in `classes_`."""
         features, labels = validate_data(self, X, y, accept_sparse="csr", dtype=np.float32)
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)

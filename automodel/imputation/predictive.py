@@ -76,3 +76,15 @@ class Gaussian(Predictive):
 
     def sample(self, rng: np.random.Generator) -> Array:
         return rng.normal(self.mean, self.scale)
+
+
+def mixture_quantile(weights: Array, means: Array, scale: Array, level: float) -> Array:
+    """For a mixture of normals in each row. By bisection, between the outermost components that matter."""
+    matters = weights > 1e-12
+    low = np.where(matters, means, np.inf).min(axis=1, keepdims=True) - 9 * scale.max(axis=-1, keepdims=True)
+    high = np.where(matters, means, -np.inf).max(axis=1, keepdims=True) + 9 * scale.max(axis=-1, keepdims=True)
+    for _ in range(24):
+        middle = (low + high) / 2
+        below = (weights * ndtr((middle - means) / scale)).sum(axis=1, keepdims=True) < level
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return (low + high)[:, 0] / 2

@@ -80,16 +80,20 @@ class Imputation:
         return Categorical(self.posterior.probabilities)
 
     def label_issues(self) -> pd.DataFrame:
-        """All rows, the most doubtful first, with the columns index, given, suggested and score.
+        """All rows, the most doubtful first, with the columns index, given, suggested, score and probably_wrong.
 
-        For classes the score is the chance that the label is wrong. For numbers it is the share of the row's
-        out-of-fold distribution that lies nearer its centre than the target does.
+        For classes the score is the chance that the label is wrong, and over a half is flagged. For numbers it is the
+        share of the row's out-of-fold distribution that lies nearer its centre than the target does; flagged is what
+        would happen to any row at all in only one data set in ten.
         """
         if self.posterior is not None:
             suggested, score = self.posterior.probabilities.argmax(axis=1), self.posterior.doubt
+            wrong, tie_break = score > 0.5, -self.predictions[np.arange(len(score)), self.targets]
         else:
             rng = np.random.default_rng(0)
             cdf = np.mean([predictive.cdf(self.targets, rng) for predictive in self.rounds], axis=0)
             suggested, score = self.predictions, np.abs(2 * cdf - 1)
+            wrong, tie_break = score > 1 - 0.1 / len(score), np.abs(self.targets - suggested)
         table = {"index": np.arange(len(score)), "given": self.targets, "suggested": suggested, "score": score}
-        return pd.DataFrame(table).sort_values("score", ascending=False, kind="stable", ignore_index=True)
+        order = np.lexsort((-tie_break, -score))
+        return pd.DataFrame({**table, "probably_wrong": wrong}).iloc[order].reset_index(drop=True)

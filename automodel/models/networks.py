@@ -16,6 +16,10 @@ def fully_connected(input_shape: Sequence[int], outputs: int, width: int = 400, 
     return nn.Sequential(nn.Flatten(), *_dense([math.prod(input_shape), width, width, outputs], dropout))
 
 
+def linear(input_shape: Sequence[int], outputs: int, dropout: float = 0.0) -> nn.Sequential:
+    return nn.Sequential(nn.Flatten(), *_dense([math.prod(input_shape), outputs], dropout))
+
+
 def convolutional(
     input_shape: Sequence[int], outputs: int, channels: int = 32, width: int = 200, dropout: float = 0.0
 ) -> nn.Sequential:

@@ -1,1 +1,1 @@
-"""Pictures of a run."""
+"""What a run found, for a person: report.html and label_issues.csv."""

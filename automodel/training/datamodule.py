@@ -53,6 +53,7 @@ class AMDataModule(PlainDataModule):
         imputer: Changes to how the imputers are trained, such as {"epochs": 4, "lr": 0.01}. The keys are epochs, lr,
             momentum, lr_decay, penalty, per, rule, every, strength_lr, initial_strength, floor and biases.
         num_workers: Loader processes, for a dataset that is read on demand.
+        keep_imputers: Keep the imputers' weights, in `imputation.models` and in the cache.
     """
 
     def __init__(
@@ -75,6 +76,7 @@ class AMDataModule(PlainDataModule):
         bootstrap: bool = False,
         imputer: Mapping[str, Any] | None = None,
         num_workers: int = 0,
+        keep_imputers: bool = False,
     ) -> None:
         super().__init__(train_set, val, test, batch_size=batch_size, num_workers=num_workers, seed=seed)
         if isinstance(model_fn, nn.Module) or not callable(model_fn):
@@ -88,6 +90,7 @@ class AMDataModule(PlainDataModule):
         self._settings = ImputerSettings.from_mapping(imputer or {})
         self._model_fn, self._future, self._n_jobs = model_fn, future, n_jobs
         self._cache_dir = None if cache_dir is None else Path(cache_dir).expanduser()
+        self._keep_imputers = keep_imputers
         self._imputation: Imputation | None = None
 
     @property
@@ -149,6 +152,7 @@ class AMDataModule(PlainDataModule):
                 self._device,
                 self._num_workers,
                 on_epoch,
+                self._keep_imputers,
             )
 
             def fold_done() -> None:
@@ -186,6 +190,7 @@ class AMDataModule(PlainDataModule):
             rows.fingerprint,
             model_fingerprint(model, outputs),
             self.task,
+            self._keep_imputers,
             asdict(self._imputer_settings()),
         )
         return FoldCache(self._cache_dir, repr((*parts, *loading)), self._task.family)

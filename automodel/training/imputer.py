@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from automodel.errors import DivergenceError, InputError, check_choice, check_integer
 from automodel.estimation.options import REGRESSION_FLOOR, Options
 from automodel.estimation.regularizer import Regularizer
+from automodel.imputation.cache import Fold
 from automodel.imputation.predictive import Categorical, Gaussian, Predictive
 from automodel.imputation.splits import Indices, Split
 from automodel.seeds import derive_seed
@@ -24,6 +25,7 @@ from automodel.training.selection import is_matrix
 from automodel.training.tasks import Classification, Task, make_task
 
 PREDICTION_BATCH = 256
+WEIGHTS = "weights/"  # before the names of a kept imputer's tensors
 EPOCH_SHARE, LEAST_STEPS = 0.3, 300
 
 
@@ -80,8 +82,9 @@ class NetworkImputer:
     device: torch.device
     num_workers: int = 0
     on_epoch: Callable[[float], None] | None = None  # called with the share of one fit that is done
+    keep: bool = False
 
-    def __call__(self, split: Split) -> Predictive:
+    def __call__(self, split: Split) -> Fold:
         # The caller may be inside `trainer.test`, or `torch.no_grad`.
         with forked_randomness(split.seed, self.device), torch.inference_mode(False), torch.enable_grad():
             model, task = self.model_fn().to(self.device), make_task(self.task)
@@ -94,7 +97,12 @@ class NetworkImputer:
                     )
                 if self.on_epoch is not None:
                     self.on_epoch(done)
-            return self._predictive(model.eval(), task, split)
+            predictive = self._predictive(model.eval(), task, split)
+        if not self.keep:
+            return Fold(predictive)
+        kept = {f"{WEIGHTS}{name}": tensor.cpu().numpy() for name, tensor in model.state_dict().items()}
+        scale = {"scale": predictive.scale[0]} if isinstance(predictive, Gaussian) else {}
+        return Fold(predictive, {**kept, **{name: np.array(value) for name, value in (task.units() | scale).items()}})
 
     def train(self, model: nn.Module, task: Task, split: Split) -> Iterator[float]:
         """Algorithm 4. It yields after each epoch, and never waits for the device."""

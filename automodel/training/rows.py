@@ -74,6 +74,7 @@ def read_rows(dataset: Dataset[Any], name: str) -> Rows:
     """One pass over the data, under a fixed seed so that random augmentation hashes alike each time."""
     digest, held, targets, start, size = hashlib.blake2b(digest_size=20), [], [], 0, 0
     is_tensors = type(dataset) is TensorDataset and len(dataset.tensors) == 2
+    limit = 0 if getattr(dataset, "streamed", False) else MAX_HELD_BYTES
     with forked_randomness(0):
         untouched = random_state_digest()
         for inputs, labels in _chunks(dataset, name):
@@ -83,7 +84,7 @@ def read_rows(dataset: Dataset[Any], name: str) -> Rows:
                 size += tensor.nbytes
             if not isinstance(inputs, Tensor):
                 digest.update(repr(apply_to_collection(inputs, Tensor, lambda _: None)).encode())
-            if not is_tensors and isinstance(inputs, Tensor) and size <= MAX_HELD_BYTES:
+            if not is_tensors and isinstance(inputs, Tensor) and size <= limit:
                 held.append(inputs)
             targets.append(labels)
             start += len(labels)

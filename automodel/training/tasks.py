@@ -20,6 +20,10 @@ class Task(nn.Module):
     def adapt(self, targets: Tensor) -> None:
         """Learn whatever the task needs from the training targets."""
 
+    def units(self) -> dict[str, float]:
+        """What `forward` adds to the outputs, and multiplies them by."""
+        return {}
+
     def forward(self, outputs: Tensor) -> Tensor:
         """The network's outputs, in the user's units."""
         return outputs
@@ -97,6 +101,9 @@ class Regression(Task):
     def adapt(self, targets: Tensor) -> None:
         targets = targets.double()
         self.center, self.scale, self.adapted = float(targets.mean()), float(targets.std(correction=0)) or 1.0, True
+
+    def units(self) -> dict[str, float]:
+        return {"centre": self.center, "unit": self.scale}
 
     def forward(self, outputs: Tensor) -> Tensor:
         return outputs.to(torch.promote_types(outputs.dtype, torch.float32)) * self.scale + self.center

@@ -100,7 +100,7 @@ def time_over_lasso(columns: int) -> list[float]:
     return mean_and_error(ratios)
 
 
-def run(store: Store, repeats: int = 40, paper_repeats: int = 20) -> str:
+def run(store: Store, repeats: int = 40) -> str:
     def measure(name: str, make: Any, setting: tuple[float, float], count: int) -> dict[str, Any]:
         return store.get(f"{name} {setting[0]} {setting[1]}", partial(errors, make, *setting, count))
 
@@ -113,7 +113,7 @@ def run(store: Store, repeats: int = 40, paper_repeats: int = 20) -> str:
         papers.append([*map(str, setting)])
         for (penalty, per), theirs in PAPER.items():
             make = partial(AMLinearRegression, penalty, per=per, recipe="paper")
-            papers[-1] += [measure(f"paper {penalty} {per}", make, setting, paper_repeats)["error"], theirs[place]]
+            papers[-1] += [measure(f"paper {penalty} {per}", make, setting, repeats)["error"], theirs[place]]
     real = [[name, *store.get(name, partial(real_errors, *data)).values()] for name, data in real_data().items()]
     times = [
         [f"100 × {columns:,}", store.get(f"time {columns}", partial(time_over_lasso, columns))]

@@ -1,4 +1,3 @@
-import json
 import os
 import signal
 import subprocess
@@ -10,49 +9,14 @@ import numpy as np
 import pytest
 import torch
 from filelock import FileLock
-from hydra.core.global_hydra import GlobalHydra
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 
-from automodel.cli.main import train
 from automodel.data.builtin import digits
+from tests.cli.conftest import RUN, SMALL
 from tests.toys import assert_identical
 
 SCRIPT = str(Path(__file__).parents[2] / "train.py")
-SMALL = ["model.width=16", "recipe.epochs=2", "imputation.imputer.epochs=1", "trainer.accelerator=cpu"]
-RUN = Path("run")
-
-
-@pytest.fixture
-def command(monkeypatch):
-    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
-
-    def call(*arguments):
-        GlobalHydra.instance().clear()
-        monkeypatch.setattr(sys, "argv", ["train.py", *arguments])
-        train()
-
-    return call
-
-
-@pytest.fixture
-def run(command):
-    def call(*arguments, folder=RUN):
-        command(*SMALL, f"output_dir={folder}", *arguments)
-        return json.loads((Path(folder) / "metrics.json").read_text())
-
-    return call
-
-
-@pytest.fixture
-def refusal(run, capsys):
-    def call(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            run(*arguments)
-        assert stop.value.code == 1
-        return capsys.readouterr().err
-
-    return call
 
 
 def weights(folder):

@@ -93,7 +93,8 @@ def test_ties_an_outlier_and_few_rows_work(options, values):
 @pytest.mark.parametrize(
     ("values", "sigma", "cause"),
     [([1, np.nan], 1, "NaN"), ([1, np.inf], 1, "infinity"), ([1, 2], [1, 1, 1], "length"), ([1, 2], 0, "positive"),
-     ([1, 2], [1, -1], "positive"), ([1, 2], np.nan, "sigma"), ([1], 1, "Too few"), ([], 1, "rows"), (np.eye(2), 1, "shape")],
+     ([1, 2], [1, -1], "positive"), ([1, 2], np.nan, "sigma"), ([1], 1, "Too few"),
+     ([], 1, "rows"), (np.eye(2), 1, "shape")],
 )  # fmt: skip
 def test_bad_data_is_named(values, sigma, cause):
     with pytest.raises(ValueError, match=cause):

@@ -13,6 +13,8 @@ template: |-
     python train.py experiment=mnist_fc400 method=plain     the same without a penalty
     python train.py experiment=mnist_fc400 data.train_size=6000 data.label_noise=0.3
     python train.py experiment=mnist_fc400 recipe=paper method.penalty=l2 method.per=model
+    python train.py experiment=table data.path=fuel.csv data.target=octane model=linear
+    python train.py experiment=images data.path=photos
     python train.py --multirun method=l2 method.strength=1e-3,1e-4 seed=0,1
 
   Common keys:

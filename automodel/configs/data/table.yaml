@@ -1,0 +1,23 @@
+_target_: automodel.data.tables.load.load_table
+path: null
+target: null
+task: null # classification or regression
+group: null # rows with the same value in this column stay together
+test_path: null
+test_share: 0.2
+# Columns whose kind is not to be guessed, as in data.categories=[zip,floor]
+numbers: []
+categories: []
+dates: []
+identifiers: []
+ignore: []
+# Worked out from the file unless given
+sheet: null
+encoding: null
+delimiter: null
+decimal: null # point or comma
+dayfirst: null
+missing: [] # more spellings of a missing value
+train_size: null
+val_size: null
+label_noise: 0.0

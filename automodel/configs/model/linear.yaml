@@ -1,0 +1,1 @@
+_target_: automodel.models.networks.linear

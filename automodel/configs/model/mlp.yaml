@@ -1,0 +1,2 @@
+_target_: automodel.models.networks.fully_connected
+width: 128

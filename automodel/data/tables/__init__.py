@@ -1,0 +1,1 @@
+"""Tables as people save them: from the file to cells, to typed columns, to numbers."""

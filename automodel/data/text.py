@@ -1,0 +1,43 @@
+"""Users' names and labels: compared without regard to case and spacing, and written so that they stay text."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from automodel.files import atomic_write
+
+FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
+PLAIN_NUMBER = re.compile(r"[+-]?\d*\.?\d+(e[+-]?\d+)?")
+
+
+def tidy(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
+
+
+def key(text: str) -> str:
+    return tidy(text).casefold()
+
+
+def natural_order(text: str) -> list[Any]:
+    """Puts 2 before 10."""
+    return [(len(part), part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", text))]
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """An apostrophe goes before whatever a spreadsheet would run as a formula."""
+
+    def harmless(value: Any) -> Any:
+        runs = isinstance(value, str) and FORMULA.match(value) and not PLAIN_NUMBER.fullmatch(value)
+        return f"'{value}" if runs else value
+
+    safe = frame.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else column.map(harmless))
+    with atomic_write(path) as file:
+        file.write(safe.rename(columns=harmless).to_csv(index=False).encode(errors="backslashreplace"))

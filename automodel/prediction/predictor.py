@@ -1,0 +1,146 @@
+"""Predictions from a run folder, with prediction sets and intervals."""
+
+import logging
+import math
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import softmax
+from torch import Tensor, nn
+
+from automodel.errors import InputError, check_choice, check_number
+from automodel.imputation.predictive import Array, mixture_quantile
+from automodel.prediction.inputs import BATCH, NewData, read_inputs
+from automodel.prediction.stored import Member, StoredModel
+
+log = logging.getLogger(__name__)
+
+CHUNK_BYTES = 64 << 20  # of input, for each turn through all the models
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """`values` are probabilities or numbers. `region` is a mask of classes, or the two ends of an interval."""
+
+    values: Array
+    region: Array | None
+
+    def covers(self, targets: Array) -> Array:
+        assert self.region is not None
+        if self.values.ndim == 2:
+            return self.region[np.arange(len(targets)), targets]
+        return (self.region[:, 0] <= targets) & (targets <= self.region[:, 1])
+
+
+class Predictor:
+    """A finished run's model. Opening the folder runs no code from it.
+
+    Args:
+        run: The run folder.
+        model_fn: Builds the model, for a run whose model is not one of this package's. For the imputers it is called
+            with the run's `imputation.model` as keywords.
+    """
+
+    def __init__(self, run: str | os.PathLike[str], *, model_fn: Callable[..., nn.Module] | None = None) -> None:
+        self._stored = StoredModel.load(Path(run).expanduser())
+        self._final_model, self._imputer_model = (
+            (self._stored.build(changes) if model_fn is None else model_fn(**changes)).eval()
+            for changes in ({}, self._stored.imputer_changes)
+        )
+
+    @property
+    def classes(self) -> list[str]:
+        """The classes' names; none for regression."""
+        return list(self._stored.classes)
+
+    def predict(
+        self, data: NewData | Tensor, level: float = 0.9, interval: str = "conformal", **reading: Any
+    ) -> pd.DataFrame:
+        """A row for each row or image of `data`, in its order and with its identifiers.
+
+        Args:
+            data: A table's path, a DataFrame, the path of an image or a folder of them, or the model's own input.
+            level: How often the set or interval should hold the truth.
+            interval: "conformal" comes from the out-of-fold errors. "mixture" is the paper's, from the imputers.
+            reading: How to read a table that is ambiguous: sheet, encoding, delimiter, decimal, dayfirst, missing.
+        """
+        check_number("level", level, positive=True, below=1)
+        check_choice("interval", interval, ("conformal", "mixture"))
+        for name in reading:
+            check_choice("option", name, ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing"))
+        batches: Iterable[Tensor]
+        if isinstance(data, Tensor):
+            places, batches = pd.DataFrame(index=range(len(data))), data.split(BATCH)
+        else:
+            places, batches = read_inputs(data, self._stored.inputs, reading)
+        forecast = self._forecast(batches, level, interval)
+        if forecast.region is None:
+            log.warning("Only a run with method=am has out-of-fold predictions, so there are no sets or intervals.")
+        results = pd.DataFrame(self._columns(forecast), index=places.index)
+        return pd.concat(
+            [places.rename(columns=lambda name: f"{name} (given)" if name in results else name), results], axis=1
+        )
+
+    def _columns(self, forecast: Forecast) -> dict[str, Any]:
+        values, region, names = forecast.values, forecast.region, np.array(self.classes, dtype=object)
+        if not self.classes:
+            return {"prediction": values} | ({} if region is None else {"lower": region[:, 0], "upper": region[:, 1]})
+        columns = {"prediction": names[values.argmax(axis=1)], "confidence": values.max(axis=1)}
+        if region is not None:
+            orders = np.argsort(-values, axis=1)
+            columns["prediction_set"] = [
+                "|".join(names[order[row[order]]]) for row, order in zip(region, orders, strict=True)
+            ]
+        return columns | {f"probability_{name}": values[:, index] for index, name in enumerate(names)}
+
+    def _forecast(self, batches: Iterable[Tensor], level: float, interval: str = "conformal") -> Forecast:
+        parts, chunk = [], []
+        for batch in batches:
+            chunk.append(batch)
+            if batch.nbytes * len(chunk) >= CHUNK_BYTES:
+                parts.append(self._forecast_chunk(chunk, level, interval))
+                chunk = []
+        parts += [self._forecast_chunk(chunk, level, interval)] if chunk else []
+        regions = [part.region for part in parts if part.region is not None]
+        return Forecast(np.concatenate([part.values for part in parts]), np.concatenate(regions) if regions else None)
+
+    def _forecast_chunk(self, batches: list[Tensor], level: float, interval: str) -> Forecast:
+        imputers, values = self._stored.imputers, self._run(self._stored.final, batches)
+        if not len(self._stored.scores):
+            return Forecast(values, None)
+        if self.classes:
+            # The scores say how far the imputers can be trusted. The final model is often surer than they are.
+            region = sum(self._run(member, batches) for member in imputers) / len(imputers) >= -self._threshold(level)
+            return Forecast(values, region | (np.arange(values.shape[1]) == values.argmax(axis=1)[:, None]))
+        if interval == "conformal":
+            return Forecast(values, values[:, None] + self._threshold(level) * np.array([-1, 1]))
+        means = np.column_stack([self._run(member, batches) for member in imputers])
+        mixture = np.full(means.shape, 1 / len(imputers)), means, np.array([member.scale for member in imputers])
+        return Forecast(
+            values, np.column_stack([mixture_quantile(*mixture, (1 + side * level) / 2) for side in (-1, 1)])
+        )
+
+    def _threshold(self, level: float) -> float:
+        scores = self._stored.scores
+        rank = math.ceil(round(level * (len(scores) + 1), 9))
+        if rank > len(scores):
+            log.warning(
+                "%d training rows cannot vouch for level=%g; the largest error among them is used.", len(scores), level
+            )
+        return float(scores[min(rank, len(scores)) - 1])
+
+    @torch.no_grad()
+    def _run(self, member: Member, batches: list[Tensor]) -> Array:
+        model = self._final_model if member is self._stored.final else self._imputer_model
+        try:
+            model.load_state_dict(member.state)
+        except (RuntimeError, KeyError) as error:
+            raise InputError(f"The run's weights do not fit its model: {error}") from error
+        outputs = torch.cat([model(batch.float()) for batch in batches]).double().numpy()
+        return softmax(outputs, axis=1) if self.classes else member.centre + member.unit * outputs.reshape(-1)

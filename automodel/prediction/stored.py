@@ -1,0 +1,99 @@
+"""The files of a run folder that prediction needs. None of them can run code when it is opened."""
+
+import json
+import zipfile
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from automodel.errors import InputError
+from automodel.files import atomic_write, read_versioned
+from automodel.models import networks, pretrained, tree
+
+PREDICTOR_VERSION = 1
+DESCRIPTION, WEIGHTS, IMPUTERS = "predictor.json", "weights.pt", "imputers.pt"
+DESCRIBED = ("architecture", "imputer_changes", "inputs", "classes")
+# A run folder names its model, and only these names are ever called.
+BUILDERS: dict[str, Callable[..., nn.Module]] = {
+    f"{builder.__module__}.{builder.__name__}": builder  # type: ignore[misc]
+    for builder in (networks.fully_connected, networks.convolutional, networks.linear, pretrained.backbone, tree.Tree)
+}
+
+State = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Member:
+    """A fitted model. For regression it predicts `centre` + `unit` × its output, with errors of size `scale`."""
+
+    state: State
+    centre: float = 0.0
+    unit: float = 1.0
+    scale: float = 0.0
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    """`scores` are the sorted out-of-fold errors: absolute residuals, or minus the given label's probability."""
+
+    architecture: dict[str, Any]
+    imputer_changes: dict[str, Any]  # to the architecture
+    inputs: dict[str, Any]
+    classes: list[str]
+    final: Member
+    imputers: Sequence[Member]
+    scores: Tensor
+
+    def save(self, folder: Path) -> None:
+        about = {name: getattr(self, name) for name in DESCRIBED}
+        units = {"centre": self.final.centre, "unit": self.final.unit}
+        with atomic_write(folder / WEIGHTS) as file:
+            torch.save({name: tensor.cpu().contiguous() for name, tensor in self.final.state.items()}, file)
+        with atomic_write(folder / IMPUTERS) as file:
+            torch.save({"imputers": [vars(member) for member in self.imputers], "scores": self.scores}, file)
+        with atomic_write(folder / DESCRIPTION) as file:
+            file.write(json.dumps({"version": PREDICTOR_VERSION, **about, **units}, indent=1).encode())
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        if not (folder / DESCRIPTION).is_file():
+            raise InputError(f"{folder} holds no finished run. Give the folder that training printed, or resume it.")
+        about = read_versioned(folder / DESCRIPTION, json.loads, PREDICTOR_VERSION)
+        weights, rest = load_tensors(folder / WEIGHTS), load_tensors(folder / IMPUTERS)
+        try:
+            final, imputers = (
+                Member(weights, about["centre"], about["unit"]),
+                [Member(**item) for item in rest["imputers"]],
+            )
+            return cls(
+                **{name: about[name] for name in DESCRIBED}, final=final, imputers=imputers, scores=rest["scores"]
+            )
+        except (KeyError, TypeError) as error:
+            raise InputError(f"The run in {folder} is damaged ({error!r}). Restore it, or train again.") from error
+
+    def build(self, changes: Mapping[str, Any]) -> nn.Module:
+        options = {**self.architecture, **changes}
+        if (name := options.pop("_target_")) not in BUILDERS:
+            raise InputError(
+                f"This run's model, {name}, is not one of automodel's, and a run folder may not choose code to run. "
+                "Build it yourself and pass it: Predictor(run, model_fn=...)."
+            )
+        if BUILDERS[name] is pretrained.backbone:
+            options["pretrained"] = False
+        return BUILDERS[name](**options)
+
+
+def load_tensors(path: Path, remedy: str = "Restore it, or train again.") -> Any:
+    try:
+        # torch.load does not look at the archive's checksums.
+        with zipfile.ZipFile(path) as archive:
+            if (member := archive.testzip()) is not None:
+                raise ValueError(f"{member} has a wrong checksum")
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # A damaged file can fail in zipfile, pickle or torch, each in several ways.
+        reason = str(error).partition("\n")[0].partition(". ")[0]
+        raise InputError(f"{path} is damaged ({reason}). {remedy}") from error

@@ -1,0 +1,4 @@
+from automodel.cli.main import predict
+
+if __name__ == "__main__":
+    predict()

@@ -1,0 +1,180 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from PIL import Image
+from sklearn.datasets import load_digits
+from sklearn.tree import DecisionTreeRegressor
+
+from automodel import Predictor
+from automodel.cli.main import predict
+from automodel.models.tree import Tree, tree_state
+from tests.data.samples import shop, swatches
+
+TABLE = ["experiment=table", "data.path=my shop (1).csv", "output_dir=run"]
+SHORT = ["recipe.epochs=25", "recipe.batch_size=32", "imputation.folds=3", "imputation.imputer.epochs=12"]
+HOSTILE = "=<script>document.title='run'</script>$\\x$"
+
+
+def save(frame):
+    frame.to_csv("my shop (1).csv", index=False)
+
+
+@pytest.fixture
+def predicted(monkeypatch):
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["predict.py", "run=run", *arguments])
+        predict()
+        return pd.read_csv("predictions.csv")
+
+    return call
+
+
+@pytest.mark.parametrize("model", ["mlp", "linear", "tree"])
+def test_numbers_get_intervals_and_a_wrong_one_is_found(command, predicted, model):
+    frame, new = shop(300).dropna(), shop(600, seed=1).dropna()
+    frame.loc[frame.index[7], "price"] += 900
+    save(frame)
+    new.to_csv("test.csv")
+    command(*TABLE, *SHORT, "data.target=price", f"model={model}", "data.test_path=test.csv")
+    issue = pd.read_csv("run/label_issues.csv").iloc[0]
+    assert (issue["row"], issue["order id"], issue["probably_wrong"]) == (9, frame["order id"].iloc[7], True)
+
+    new.drop(columns="price").iloc[:, ::-1].rename(columns=str.title).to_csv("new.csv", sep=";", index=False)
+    result = predicted("input=new.csv").set_axis(new.index)
+    assert result["Order Id"].tolist() == new["order id"].tolist()
+    error = np.sqrt(np.mean((result["prediction"] - new["price"]) ** 2))
+    assert error == pytest.approx(json.loads(Path("run/metrics.json").read_text())["test_rmse"], rel=1e-4)
+    assert error < 0.4 * new["price"].std()
+    assert 0.82 < new["price"].between(result["lower"], result["upper"]).mean() < 0.99
+    mixture = Predictor("run").predict(new, interval="mixture")
+    np.testing.assert_allclose(mixture["prediction"], result["prediction"])
+    assert new["price"].between(mixture["lower"], mixture["upper"]).mean() > 0.82
+
+
+@pytest.mark.parametrize("model", ["mlp", "linear", "tree"])
+def test_classes_get_sets_that_cover_noisy_labels(command, model):
+    frame, new = (shop(rows, seed).dropna().drop(columns="price") for rows, seed in ((400, 0), (900, 1)))
+    for rows in (frame, new):
+        rows.loc[rows.index[::5], "grade"] = rows["grade"].map({"Large": "Small", "Small": "Large"})
+    save(frame)
+    command(*TABLE, *SHORT, "data.target=grade", f"model={model}")
+    result = Predictor("run").predict(new)
+    assert (result["prediction"] == new["grade"]).mean() > 0.7
+    np.testing.assert_allclose(result["probability_Large"] + result["probability_Small"], 1)
+    covered = [grade in names.split("|") for grade, names in zip(new["grade"], result["prediction_set"], strict=True)]
+    assert np.mean(covered) == pytest.approx(0.9, abs=0.06)
+    assert ((pd.read_csv("run/label_issues.csv")["row"].head(30) - 2) % 5 == 0).mean() > 0.8
+
+
+@pytest.mark.parametrize(
+    "model", [["model=cnn", "data.size=16"], ["model=resnet18", "model.pretrained=false", "data.size=16"]]
+)
+def test_a_folder_of_images(command, predicted, model):
+    root = swatches(Path("photos"))
+    (root / "red/0.png").rename(root / "green/misplaced.png")
+    before = {path: path.read_bytes() for path in root.rglob("*.png")}
+    small = "model=cnn" in model
+    options = ["recipe.epochs=60"] if small else ["recipe.epochs=1", "imputation.rounds=1", "imputation.ratios=[1]"]
+    command("experiment=images", "data.path=photos", "data.test_path=photos", "output_dir=run", *model, *options)
+    result = predicted("input=photos/red")
+    assert result["path"].tolist() == [str(root / f"red/{number}.png") for number in range(1, 12)]
+    assert before == {path: path.read_bytes() for path in root.rglob("*.png")}
+    if small:
+        assert set(result["prediction"]) == {"red"}
+        assert pd.read_csv("run/label_issues.csv").iloc[0, :3].tolist() == [
+            str(root / "green/misplaced.png"),
+            "green",
+            "red",
+        ]
+
+
+def test_a_built_in_run_predicts_from_a_table_of_pixels(run, predicted):
+    run("recipe.epochs=10")
+    pixels, labels = load_digits(return_X_y=True)
+    for header in (True, False):
+        pd.DataFrame(pixels[:100]).to_csv("new.csv", index=False, header=header)
+        assert (predicted("input=new.csv")["prediction"] == labels[:100]).mean() > 0.8
+
+
+def test_prediction_refuses_what_is_unsafe_or_missing(command, predicted, capsys):
+    def refusal(*arguments):
+        with pytest.raises(SystemExit):
+            predicted(*arguments)
+        return capsys.readouterr().err
+
+    save(shop())
+    arguments = [*TABLE, "data.target=Größe", "model=linear"]
+    command(*arguments)
+    shop().rename(columns={"town": "towns"}).to_csv("new.csv")
+    assert "no column 'town' (the model needs it). Did you mean towns?" in refusal("input=new.csv")
+    assert "something other than predictions" in refusal("input=new.csv", "output=new.csv")
+    assert "Did you mean input" in refusal("inptu=new.csv")
+
+    about = json.loads(Path("run/predictor.json").read_text())
+    Path("run/predictor.json").write_text(
+        json.dumps({**about, "architecture": {"_target_": "os.mkdir", "path": "ran"}})
+    )
+    assert "may not choose code" in refusal("input=new.csv")
+    torch.save(Runs(), "run/weights.pt")
+    assert "damaged" in refusal("input=new.csv")
+    assert not Path("ran").exists()
+
+    save(shop(seed=1))
+    with pytest.raises(SystemExit):
+        command(*arguments)
+    assert "data.content" in capsys.readouterr().err
+
+
+class Runs:
+    def __reduce__(self):
+        return os.mkdir, ("ran",)
+
+
+def test_a_stored_tree_predicts_as_scikit_learns():
+    features = np.random.default_rng(0).normal(size=(200, 3)).astype(np.float32)
+    fitted, tree = DecisionTreeRegressor().fit(features[:100], features[:100].prod(axis=1)), Tree([3], 1)
+    tree.load_state_dict({name: torch.tensor(array) for name, array in tree_state(fitted, 1).items()})
+    np.testing.assert_array_equal(tree(torch.tensor(features))[:, 0], fitted.predict(features))
+
+
+@pytest.fixture
+def report(command):
+    save(shop().replace({"Large": HOSTILE}).rename(columns={"town": HOSTILE}))
+    command(*TABLE, "data.target=grade", "recipe.epochs=2")
+    return Path("run/report.html").resolve()
+
+
+def test_the_report_is_one_file_in_which_users_text_stays_text(report):
+    page = report.read_text(encoding="utf-8")
+    assert "&lt;script&gt;" in page
+    assert "<script" not in page
+    assert page.count("<img") == page.count('<img src="data:image/png') == 6
+    assert f"'{HOSTILE}" in set(pd.read_csv("run/label_issues.csv")["given"])
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on the PATH")
+def test_the_report_renders_in_a_browser_at_phone_width(report, tmp_path):
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+    browser = ["chromium", *(f"--{flag}" for flag in flags.split()), "--disable-sync", f"--user-data-dir={tmp_path}/p"]
+    browser += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    # Chromium's window has a least width, and a frame has none.
+    Path("phone.html").write_text(
+        f'<body style="margin:0"><iframe src="{report.as_uri()}" style="border:0" width=375 height=9000>'
+    )
+    shot = [
+        "--window-size=600,9000",
+        f"--screenshot={tmp_path}/shot.png",
+        (tmp_path / "phone.html").as_uri(),
+    ]
+    subprocess.run([*browser, *shot], check=True, capture_output=True, timeout=120)
+    inked = np.asarray(Image.open("shot.png").convert("L")) < 230
+    assert inked[1500:2500, :375].any()
+    assert not inked[8950:].any(), "a scroll bar: the page is wider than the phone"
