@@ -1,4 +1,4 @@
-"""What a step costs over a plain step, and how the whole method grows with the rows. See docs/benchmarks.md."""
+"""What a step costs over a plain step. See docs/benchmarks.md."""
 
 import argparse
 import logging
@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import lightning.pytorch as L
@@ -21,7 +22,8 @@ from automodel.training.plain_data import PlainDataModule
 from automodel.training.plain_module import PlainModule
 from automodel.training.process import tune_process
 from scripts.bench.fit import QUIET
-from scripts.store import RESULTS, Store, timing_lock
+from scripts.store import DOCS, RESULTS, Store, timing_lock
+from scripts.tables import fill_section, table
 
 SHAPE, BATCH, MNIST_EPOCH, MNIST_RUN = (1, 28, 28), 64, 937, 18_740
 # With the steps that make a turn of about half a second.
@@ -100,14 +102,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m scripts.speed", description=__doc__)
     parser.add_argument("--repeats", type=int, default=7)
     repeats = parser.parse_args().repeats
+    torch.set_num_threads(1)
     tune_process()
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     store = Store(RESULTS / "speed.json")
-    with timing_lock():
-        for name in MODELS:
-            store.get(f"{name}, plain loop", partial(step_costs, loop_turn, name, repeats))
-            store.get(f"{name}, Trainer", partial(step_costs, trainer_turn, name, repeats))
+    lines = []
+    for name, (place, make_turn) in product(MODELS, {"plain loop": loop_turn, "Trainer": trainer_turn}.items()):
+        with timing_lock():
+            costs = store.get(f"{name}, {place}", partial(step_costs, make_turn, name, repeats))
+        ratios = ["{1:.2f} ({0:.2f} to {2:.2f})".format(*costs[variant]) for variant in ("defaults", "every step")]
+        lines.append([name, place, costs["plain ms"], *ratios])
+    header = ["Model", "In a", "Plain step, ms", "Defaults", "λ on every step"]
+    fill_section(DOCS / "benchmarks.md", "speed", table(header, lines))
 
 
 if __name__ == "__main__":

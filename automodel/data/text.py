@@ -19,7 +19,7 @@ def tidy(text: str) -> str:
 
 
 def key(text: str) -> str:
-    return tidy(text).casefold()
+    return tidy(unicodedata.normalize("NFKC", text)).casefold()
 
 
 def natural_order(text: str) -> list[Any]:

@@ -7,13 +7,14 @@ labelled y. A fit is scored by Σ_i log Σ_c r_i(c)·M[c, y_i], and the future l
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 from scipy.special import softmax, xlogy
 
 from automodel.imputation.predictive import Array, Gaussian
 
 TEMPERATURES = np.geomspace(0.1, 2, 14)
 CLUSTER_TEMPERATURES = np.geomspace(0.01, 0.5, 9)
+FEWEST_CONFUSED = 5  # rows
 MAX_ITERATIONS = 200
 TOLERANCE = 1e-6  # in log likelihood per row
 TINY = 1e-12
@@ -31,6 +32,7 @@ class _Fit:
     log_likelihood: float  # per row
     logits: Array  # of r
     matrix: Array
+    parameters: int
 
 
 def target_posterior(means: Array, targets: Array) -> Gaussian:
@@ -44,14 +46,32 @@ def target_posterior(means: Array, targets: Array) -> Gaussian:
 
 
 def fit_label_posterior(probabilities: Array, labels: Array) -> LabelPosterior:
-    rows, classes = probabilities.shape
+    rows = len(labels)
     log_probabilities = np.log(np.maximum(probabilities, TINY), dtype=np.float64)
-    tempered = _fit_temperature(log_probabilities, labels, TEMPERATURES)
-    unmixed = _fit_unmixed(probabilities, log_probabilities, labels)
-    # The second has a parameter more for each class, which Akaike's criterion charges for.
-    best = unmixed if unmixed.log_likelihood - classes / rows > tempered.log_likelihood else tempered
+    fits = [
+        _fit_even(log_probabilities, labels),
+        _fit_temperature(log_probabilities, labels, TEMPERATURES),
+        _fit_unmixed(probabilities, log_probabilities, labels),
+    ]
+    best = max(fits, key=lambda fit: rows * fit.log_likelihood - fit.parameters)  # Akaike's criterion
     posterior = softmax(best.logits + np.log(best.matrix + TINY).T[labels], axis=1)
     return LabelPosterior(posterior, best.matrix, 1 - posterior[np.arange(rows), labels])
+
+
+def _fit_even(logits: Array, labels: Array) -> _Fit:
+    """r = softmax(logits / T), and one noise rate, spread evenly over the other classes."""
+    rows, classes = logits.shape
+
+    def fit(temperature: float) -> tuple[float, float, float]:
+        given = softmax(logits / temperature, axis=1)[np.arange(rows), labels]
+        best = minimize_scalar(
+            lambda rate: -np.log((1 - rate) * given + rate * (1 - given) / max(classes - 1, 1)).mean(),
+            bounds=(1e-9, max(1 - 1 / classes, 1e-8)),
+        )
+        return -best.fun, best.x, temperature
+
+    log_likelihood, rate, temperature = max(map(fit, TEMPERATURES))
+    return _Fit(log_likelihood, logits / temperature, _even(rate, classes), 1)
 
 
 def _fit_temperature(logits: Array, labels: Array, temperatures: Array) -> _Fit:
@@ -64,7 +84,9 @@ def _fit_temperature(logits: Array, labels: Array, temperatures: Array) -> _Fit:
         for temperature in temperatures
     )
     log_likelihood, counts, temperature = max(fits, key=lambda fit: fit[0])
-    return _Fit(log_likelihood, logits / temperature, _shrunk(counts))
+    # Confusions that hardly occur are fitted as zero, and cost nothing.
+    confusions = int((counts - np.diag(np.diag(counts)) > FEWEST_CONFUSED).sum())
+    return _Fit(log_likelihood, logits / temperature, _shrunk(counts), confusions + 1)
 
 
 def _fit_unmixed(probabilities: Array, log_probabilities: Array, labels: Array) -> _Fit:
@@ -72,10 +94,11 @@ def _fit_unmixed(probabilities: Array, log_probabilities: Array, labels: Array) 
 
     No temperature undoes that. So M comes from clustering the predictions, and r from their distance to each row of M.
     """
-    matrix = centres = _fit_temperature(log_probabilities, labels, TEMPERATURES[:1]).matrix
+    centres = _fit_temperature(log_probabilities, labels, TEMPERATURES[:1]).matrix
     for _ in range(2):
         closeness = probabilities @ centres.T - (centres**2).sum(axis=1) / 2
-        matrix = _fit_temperature(closeness, labels, CLUSTER_TEMPERATURES).matrix
+        clusters = _fit_temperature(closeness, labels, CLUSTER_TEMPERATURES)
+        matrix = clusters.matrix
         centres = (centres + matrix) / 2  # A whole step overshoots.
     closeness = log_probabilities @ matrix.T - xlogy(matrix, matrix).sum(axis=1)  # −KL(M[c] ‖ p_i)
     given = matrix.T[labels]
@@ -88,7 +111,7 @@ def _fit_unmixed(probabilities: Array, log_probabilities: Array, labels: Array) 
 
     start, bounds = np.append(1.0, np.zeros(len(matrix))), [(0.5, 30)] + [(-10, 10)] * len(matrix)
     result = minimize(objective, start, jac=True, bounds=bounds, options={"maxiter": 30})
-    return _Fit(-result.fun, result.x[0] * closeness + result.x[1:], matrix)
+    return _Fit(-result.fun, result.x[0] * closeness + result.x[1:], matrix, clusters.parameters + len(matrix))
 
 
 def _fit_noise(by_label: list[Array]) -> tuple[float, Array]:
@@ -114,7 +137,9 @@ def _shrunk(counts: Array) -> Array:
     """M, with each row drawn by C pseudo-counts toward even noise of the same overall rate."""
     classes = len(counts)
     rate = max(0.0, 1 - np.trace(counts) / counts.sum())
-    even = np.full_like(counts, rate / max(classes - 1, 1))
-    np.fill_diagonal(even, 1 - rate)
-    smoothed = counts + classes * even
+    smoothed = counts + classes * _even(rate, classes)
     return smoothed / smoothed.sum(axis=1, keepdims=True)
+
+
+def _even(rate: float, classes: int) -> Array:
+    return np.where(np.eye(classes, dtype=bool), 1 - rate, rate / max(classes - 1, 1))

@@ -19,7 +19,7 @@ DESCRIPTION, WEIGHTS, IMPUTERS = "predictor.json", "weights.pt", "imputers.pt"
 DESCRIBED = ("architecture", "imputer_changes", "inputs", "classes")
 # A run folder names its model, and only these names are ever called.
 BUILDERS: dict[str, Callable[..., nn.Module]] = {
-    f"{builder.__module__}.{builder.__name__}": builder  # type: ignore[misc]
+    f"{builder.__module__}.{builder.__name__}": builder
     for builder in (networks.fully_connected, networks.convolutional, networks.linear, pretrained.backbone, tree.Tree)
 }
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from joblib import Parallel, delayed
 
+from scripts.bench.report import write_report
 from scripts.bench.search import METHODS, methods_for, run_method
 from scripts.bench.tasks import TASKS, Task
 from scripts.store import DOCS, RESULTS, ROOT, Store
@@ -27,8 +28,6 @@ def main() -> None:
         delayed(_run_task)(folder / f"{name}.json", tasks[name], arguments.methods, arguments.again)
         for name in arguments.tasks
     )
-
-    from scripts.bench.report import write_report
 
     results = {name: Store(folder / f"{name}.json").read() for name in tasks}
     print("Wrote", write_report(tasks, results, DOCS if full else folder))

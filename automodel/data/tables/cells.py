@@ -68,6 +68,10 @@ def _decode(path: Path, encoding: str | None) -> str:
         if "\0" in text or not re.search(r"[\r\n]", text):
             break
         if candidate == "cp1252" and not encoding:
+            mended = content.decode(errors="replace")
+            if sum(map(len, re.findall("[^\0-\x7f\ufffd]+", mended))) > mended.count("\ufffd"):
+                line = mended.count("\n", 0, mended.index("\ufffd")) + 1
+                raise InputError(f"{path} is UTF-8 but for a byte in row {line}. Mend it, or set data.encoding.")
             log.info("%s is not UTF-8, so it is read as Windows-1252. data.encoding changes that.", path)
         return text.lstrip("\ufeff").rstrip("\x1a")
     raise InputError(

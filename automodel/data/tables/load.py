@@ -111,18 +111,12 @@ def load_table(
     named = [name for name, kind in kinds.items() if kind == "identifier"]
     inputs: dict[str, Any] = {"kind": "table", "columns": columns, "identifiers": named, "dayfirst": values.dayfirst}
     inputs["reading"] = {"dayfirst": dayfirst, "missing": _as_list(missing)}
+    names = [name for column in columns for name in feature_names(column)]
     return DataSplits(
         TensorDataset(*sets[0][train]),
         sets[1] if test is None else TensorDataset(*sets[0][test]),
         len(classes) or 1,
-        source=Source(
-            Path(str(path)).name,
-            inputs,
-            classes,
-            target,
-            notes,
-            [name for item in columns for name in feature_names(item)],
-        ),
+        source=Source(Path(str(path)).name, inputs, classes, target, notes, names),
         origin=table.places(named).iloc[train],
         groups=None if groups is None else groups[train],
     )
