@@ -52,7 +52,7 @@ def _fit_linear(
     fitted = AMLinearRegression(**(paper if config.recipe.name == "paper" else {}), **options)
     fitted.fit(features, targets, splits.groups)
 
-    def kept(slopes: Array, intercept: float, scale: float) -> dict[str, Any]:
+    def kept(slopes: Array, intercept: Any, scale: Any) -> dict[str, Any]:
         # The intercept stays out of the weights, whose single precision would round a large one.
         return {
             f"{WEIGHTS}1.weight": slopes[None],

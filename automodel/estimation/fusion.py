@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -24,7 +24,7 @@ def worth_compiling(weights: int, steps: int, every: int) -> bool:
     return weights * steps * (1 + UPDATE_COST / every) >= WORTH_COMPILING
 
 
-def run(kernel: Kernel, fused: bool, setting: Hashable, scalars: Sequence[Tensor], tensors: Sequence[Tensor]) -> Any:
+def run(kernel: Kernel, fused: bool, setting: Any, scalars: Sequence[Tensor], tensors: Sequence[Tensor]) -> Any:
     """`kernel(setting, scalars, *tensors)`, for tensors of one shape. It works in place, or returns sums."""
     first = tensors[0]
     if fused and first.numel() >= SMALLEST_FUSED and (flat := _flattened(tensors)) is not None:
@@ -49,7 +49,7 @@ def _flattened(tensors: Sequence[Tensor]) -> list[Tensor] | None:
 @cache
 def _compiled(
     kernel: Kernel,
-    setting: Hashable,
+    setting: Any,
     device: torch.device,
     scalar_dtypes: tuple[torch.dtype, ...],
     dtypes: tuple[torch.dtype, ...],

@@ -179,10 +179,11 @@ class Regularizer:
             setting = (self._rule, self._direction)
             fusion.run(kernels.update_each_weight, fused, setting, scalars, [*members[0], *state])
             return
-        pull, mass = sum(
+        sums = [
             fusion.run(kernels.shared_statistics, fused, self._direction, [keep.to(member[0].device)], member).to(keep)
             for member in members
-        )
+        ]
+        pull, mass = torch.stack(sums).sum(dim=0)
         rise = self._move_floor(floor, squared_gap / mass, keep)
         self._rule.update(
             state, pull, mass, [keep * rate for rate in self._rule.rates(state, mass, clock)], floor, rise

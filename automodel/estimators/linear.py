@@ -75,7 +75,7 @@ class AMLinearRegression(RegressorMixin, BaseEstimator):
             fit.sigma,
             fit.imputation,
         )
-        self._quantile = stats.norm() if self.recipe == "paper" else stats.t(len(target) - 1)
+        self._freedom = np.inf if self.recipe == "paper" else len(target) - 1
         return self
 
     def predict(self, X: Any) -> Array:
@@ -85,7 +85,7 @@ class AMLinearRegression(RegressorMixin, BaseEstimator):
     def predict_interval(self, X: Any, level: float = 0.95) -> Array:
         """The lower and upper end, in two columns, of an interval that holds a new y with probability `level`."""
         check_number("level", level, positive=True, below=1)
-        return self.predict(X)[:, None] + self._quantile.ppf((1 + level) / 2) * self.sigma_ * np.array([-1, 1])
+        return self.predict(X)[:, None] + stats.t.ppf((1 + level) / 2, self._freedom) * self.sigma_ * np.array([-1, 1])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,10 +1,12 @@
 """The two ways to fit a linear model with an imputation. See docs/estimators.md."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from automodel.estimators.common import single_threaded
@@ -36,7 +38,7 @@ class LinearProblem:
     target: Array
     penalties: Sequence[str]
     per: str
-    groups: Array | None
+    groups: ArrayLike | None
     n_jobs: int | None
 
 
@@ -86,7 +88,7 @@ class _Stack:
         self.sigma = float(np.sqrt(((self.target - stacked) ** 2).mean()))
         return [Gaussian(mean, np.full(len(mean), max(self.sigma, SMALLEST_SCALE))) for mean in stacked]
 
-    def member(self, model: dict[str, Array]) -> dict[str, Array]:
+    def member(self, model: Mapping[str, Array]) -> dict[str, Any]:
         """One imputer's candidates, combined."""
         weights = np.append(self.weights, 1 - self.weights.sum())
         return {"slopes": weights @ model["slopes"], "intercept": weights @ model["intercepts"], "scale": self.sigma}

@@ -108,8 +108,10 @@ class AMNormalMeans(BaseEstimator):
         """The lower and upper end, in two columns, of each μ's central posterior interval."""
         check_number("level", level, positive=True, below=1)
 
-        def ends(*posterior: Array) -> Array:
-            return np.stack([mixture_quantile(*posterior, (1 + side * level) / 2) for side in (-1, 1)], axis=1)
+        def ends(weights: Array, means: Array, scale: Array) -> Array:
+            return np.stack(
+                [mixture_quantile(weights, means, scale, (1 + side * level) / 2) for side in (-1, 1)], axis=1
+            )
 
         return self._summarise(ends, y, sigma, blurred=True)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from automodel.errors import InputError
 
 BATCH = 256
 
-NewData = str | Path | pd.DataFrame
+NewData: TypeAlias = str | Path | pd.DataFrame
 
 
 def read_inputs(

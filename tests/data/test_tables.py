@@ -134,6 +134,7 @@ def test_rows_without_a_target_are_named(caplog):
         (CLEAN[: CLEAN.index("A004")], {}, "Too little data"),
         (CLEAN[: CLEAN.index("A000")], {}, "no rows"),
         (CLEAN.encode().replace(b"A007", b"A\xe907"), {}, "UTF-8 but for a byte in row 9"),
+        ("price\n1,5\n2,7\n", {}, "Row 2 .*data.delimiter"),
         ("", {}, "not a table"),
         (bytes(range(256)), {}, "not a table"),
         (b"PK\x03\x04junk", {}, "workbook"),

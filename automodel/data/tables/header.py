@@ -80,7 +80,8 @@ def _columns(source: str, header: list[str], body: list[tuple[int, list[str]]]) 
     if len(header) > MAX_COLUMNS:
         raise InputError(f"{source} has {len(header):,} columns, over the limit of {MAX_COLUMNS:,}. Keep fewer.")
     names = list(map(tidy, header))
-    if all(len(cells) == len(names) + 1 for _, cells in body) and _has_row_names(body):
+    # Under a single name, two fields are likelier a number with a decimal comma.
+    if len(names) > 1 and all(len(cells) == len(names) + 1 for _, cells in body) and _has_row_names(body):
         names.insert(0, "")  # R leaves the row names' column out of the header.
     named = max((place + 1 for place, name in enumerate(names) if name), default=0)
     for line, cells in body:
