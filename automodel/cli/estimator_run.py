@@ -73,7 +73,9 @@ def _fit_tree(config: Config, splits: DataSplits, features: Array, targets: Arra
     if splits.classes > 1 and len(fitted.classes_) < splits.classes:
         raise InputError("A class has no training row, which model=tree cannot handle. Add rows, or use model=mlp.")
     # The future comes from other trees than this one, so its sets and intervals get out-of-fold fits of their own.
-    plan = Plan(2, folds_for(10, len(targets), splits.groups), (1.0,), seed=config.seed)
+    # An interval is laid around one tree, and a set comes from the average of many, so the scores must be alike.
+    rounds, folds = (2, 10) if splits.classes == 1 else (12, 5)
+    plan = Plan(rounds, folds_for(folds, len(targets), splits.groups), (1.0,), seed=config.seed)
     imputer = partial(_refit_tree, fitted.estimator_, features, targets, splits.classes)
     calibration = impute(imputer, targets, plan, groups=splits.groups, n_jobs=options["n_jobs"])
     curves = pd.DataFrame(

@@ -109,9 +109,8 @@ class AMNormalMeans(BaseEstimator):
         check_number("level", level, positive=True, below=1)
 
         def ends(weights: Array, means: Array, scale: Array) -> Array:
-            return np.stack(
-                [mixture_quantile(weights, means, scale, (1 + side * level) / 2) for side in (-1, 1)], axis=1
-            )
+            tails = (1 - level) / 2, (1 + level) / 2
+            return np.column_stack([mixture_quantile(weights, means, scale, tail) for tail in tails])
 
         return self._summarise(ends, y, sigma, blurred=True)
 
