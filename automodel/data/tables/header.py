@@ -68,7 +68,8 @@ def find_table(sheets: Sequence[Sheet], source: str, expected: Collection[str], 
     rows = best[0].rows
     counts = [sum(map(bool, map(str.strip, cells))) for _, cells in rows[:HEADER_DEPTH]]
     wide = [place for place, count in enumerate(counts) if 2 * count > max(counts)] or [0]
-    start = max(wide, key=lambda place: matches(rows[place][1]))
+    # A title is narrower than the header, and may happen to be a column's name.
+    start = max([*wide, *range(len(counts))], key=lambda place: matches(rows[place][1]))
     if start:
         log.info("The header of %s is in row %d; what is above it is passed over.", source, rows[start][0])
     return Table(source, _columns(source, rows[start][1], rows[start + 1 :]), best[0].delimiter)
