@@ -5,14 +5,11 @@ model:
   pretrained: true
 
 data:
-  size: 96
+  size: 64
 
+# Small batches, so that a few hundred images still give the imputers enough steps.
 recipe:
-  batch_size: 32
-  epochs: 12
-  lr: 0.01
+  batch_size: 16
+  epochs: 15
+  lr: 0.03
   momentum: 0.9
-
-imputation:
-  imputer:
-    lr: 0.01
