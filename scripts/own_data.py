@@ -163,7 +163,9 @@ def main() -> None:
     ]
     fill_section(page, "coverage", table(header, lines))
     lines = [[f"{rows:,}", *store.get(f"growth {rows}", partial(growth, rows))] for rows in (10_000, 100_000)]
-    fill_section(page, "growth", table(["Rows", "Seconds, file to report", "Of which fitting", "Peak MB, at most"], lines))
+    fill_section(
+        page, "growth", table(["Rows", "Seconds, file to report", "Of which fitting", "Peak MB, at most"], lines)
+    )
 
 
 if __name__ == "__main__":
