@@ -26,6 +26,7 @@ from automodel.training.plain_module import PlainModule
 from automodel.training.rows import read_rows
 from automodel.training.schedule import default_epochs
 from automodel.training.selection import is_anything, is_matrix
+from automodel.training.tasks import TASKS
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def build_phases(config: Config, splits: DataSplits) -> list[Phase]:
         if method["name"] in ("l1", "l2"):
             callbacks.append(FixedPenalty(method["name"], method["strength"], params))
         if method["name"] == "early_stopping":
-            callbacks.append(KeepBestEpoch("val_error", method["patience"]))
+            callbacks.append(KeepBestEpoch(f"val_{TASKS[splits.task].score_name}", method["patience"]))
         final = Phase("last", "Training", epochs, PlainModule(model, **schedule), plain_data, callbacks)
         if recipe.warmup is None:
             return [final]

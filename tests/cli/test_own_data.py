@@ -96,6 +96,13 @@ def test_a_folder_of_images(command, predicted, model):
         ]
 
 
+def test_early_stopping_on_a_number_ends_with_its_best_epoch(command):
+    save(shop())
+    command(*TABLE, "data.target=price", "method=early_stopping", "recipe.epochs=5")
+    best = torch.load("run/checkpoints/last.ckpt", weights_only=True)["callbacks"]["KeepBestEpoch"]["score"]
+    assert json.loads(Path("run/metrics.json").read_text())["val_rmse"] == pytest.approx(best)
+
+
 def test_a_built_in_run_predicts_from_a_table_of_pixels(run, predicted):
     run("recipe.epochs=10")
     pixels, labels = load_digits(return_X_y=True)
