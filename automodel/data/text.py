@@ -31,6 +31,11 @@ def listed(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
+def beside(theirs: pd.DataFrame, ours: pd.DataFrame) -> pd.DataFrame:
+    """The user's columns and then ours. One of theirs that has the name of one of ours is marked."""
+    return pd.concat([theirs.rename(columns=lambda name: f"{name} (given)" if name in ours else name), ours], axis=1)
+
+
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     """An apostrophe goes before whatever a spreadsheet would run as a formula."""
 

@@ -15,7 +15,7 @@ from automodel.errors import InputError, check_choice, check_number
 from automodel.estimators.common import RECIPES, check_rows, draw_seed, single_threaded
 from automodel.estimators.mixture import Mixture, Observations
 from automodel.imputation.engine import impute
-from automodel.imputation.predictive import Array, Predictive, mixture_quantile
+from automodel.imputation.predictive import Array, Predictive, mixture_interval
 from automodel.imputation.splits import Plan, Split, folds_for
 from automodel.seeds import derive_seed
 
@@ -107,12 +107,7 @@ class AMNormalMeans(BaseEstimator):
     def posterior_interval(self, y: ArrayLike, sigma: ArrayLike = 1.0, level: float = 0.95) -> Array:
         """The lower and upper end, in two columns, of each μ's central posterior interval."""
         check_number("level", level, positive=True, below=1)
-
-        def ends(weights: Array, means: Array, scale: Array) -> Array:
-            tails = (1 - level) / 2, (1 + level) / 2
-            return np.column_stack([mixture_quantile(weights, means, scale, tail) for tail in tails])
-
-        return self._summarise(ends, y, sigma, blurred=True)
+        return self._summarise(partial(mixture_interval, level=level), y, sigma, blurred=True)
 
     def _summarise(self, summary: Callable[..., Array], y: ArrayLike, sigma: ArrayLike, blurred: bool) -> Array:
         check_is_fitted(self)

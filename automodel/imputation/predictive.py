@@ -78,7 +78,13 @@ class Gaussian(Predictive):
         return rng.normal(self.mean, self.scale)
 
 
-def mixture_quantile(weights: Array, means: Array, scale: Array, level: float) -> Array:
+def mixture_interval(weights: Array, means: Array, scale: Array, level: float) -> Array:
+    """The two ends of the central interval of each row's mixture."""
+    tails = (1 - level) / 2, (1 + level) / 2
+    return np.column_stack([_mixture_quantile(weights, means, scale, tail) for tail in tails])
+
+
+def _mixture_quantile(weights: Array, means: Array, scale: Array, level: float) -> Array:
     """For a mixture of normals in each row. By bisection, between the outermost components that matter."""
     matters = weights > 1e-12
     low = np.where(matters, means, np.inf).min(axis=1, keepdims=True) - 9 * scale.max(axis=-1, keepdims=True)

@@ -14,8 +14,9 @@ import torch
 from scipy.special import softmax
 from torch import Tensor, nn
 
+from automodel.data.text import beside
 from automodel.errors import InputError, check_choice, check_number
-from automodel.imputation.predictive import Array, mixture_quantile
+from automodel.imputation.predictive import Array, mixture_interval
 from automodel.prediction.inputs import BATCH, NewData, read_inputs
 from automodel.prediction.stored import Member, StoredModel
 
@@ -82,10 +83,7 @@ class Predictor:
         forecast = self._forecast(batches, level, interval)
         if forecast.region is None:
             log.warning("Only a run with method=am has out-of-fold predictions, so there are no sets or intervals.")
-        results = pd.DataFrame(self._columns(forecast), index=places.index)
-        return pd.concat(
-            [places.rename(columns=lambda name: f"{name} (given)" if name in results else name), results], axis=1
-        )
+        return beside(places, pd.DataFrame(self._columns(forecast), index=places.index))
 
     def _columns(self, forecast: Forecast) -> dict[str, Any]:
         values, region, names = forecast.values, forecast.region, np.array(self.classes, dtype=object)
@@ -122,9 +120,7 @@ class Predictor:
             return Forecast(values, values[:, None] + self._threshold(level) * np.array([-1, 1]))
         means = np.column_stack([self._run(member, batches) for member in imputers])
         mixture = np.full(means.shape, 1 / len(imputers)), means, np.array([member.scale for member in imputers])
-        return Forecast(
-            values, np.column_stack([mixture_quantile(*mixture, (1 + side * level) / 2) for side in (-1, 1)])
-        )
+        return Forecast(values, mixture_interval(*mixture, level))
 
     def _threshold(self, level: float) -> float:
         scores = self._stored.scores

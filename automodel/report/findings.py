@@ -9,6 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from automodel.data.splits import DataSplits
+from automodel.data.text import beside
 from automodel.imputation.record import Imputation
 from automodel.prediction.predictor import Forecast
 
@@ -34,6 +35,4 @@ def label_issues(imputation: Imputation, splits: DataSplits) -> pd.DataFrame:
     if names := list(splits.source.class_names):
         issues = issues.assign(**{side: np.array(names, dtype=object)[issues[side]] for side in ("given", "suggested")})
     places = splits.places.iloc[issues.index].set_axis(issues.index)
-    return pd.concat(
-        [places.rename(columns=lambda name: f"{name} (given)" if name in issues else name), issues], axis=1
-    )
+    return beside(places, issues)
