@@ -21,18 +21,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from hydra import compose, initialize_config_module
 from sklearn import datasets
 from sklearn.metrics import average_precision_score
 from torch.utils.data import TensorDataset
 
 from automodel import AMDataModule, Predictor
 from automodel.cli.build import load_data
-from automodel.cli.config import CONFIG_MODULE, CONFIG_NAME, Job, read_config, register_resolvers
+from automodel.cli.config import Job
 from automodel.cli.run import run
 from automodel.data.builtin import digits
 from automodel.models.networks import fully_connected
 from scripts.bench.data import LOOKALIKES, confuse, images
+from scripts.commands import compose_job
 from scripts.gasoline import read_gasoline
 from scripts.store import DOCS, RESULTS, ROOT, Store, timing_lock
 from scripts.tables import fill_section, mean_and_error, table
@@ -79,9 +79,7 @@ def tables() -> dict[str, tuple[pd.DataFrame, tuple[str, ...], int]]:
 
 def _finished_job(folder: Path, name: str, *overrides: str) -> Job:
     places = [f"data.path={folder}/table.csv", f"output_dir={folder}/{name}", f"imputation.cache_dir={folder}/cache"]
-    with initialize_config_module(CONFIG_MODULE, version_base="1.3"):
-        common = ["experiment=table", "data.target=target", "data.test_share=0.3", "trainer.enable_progress_bar=false"]
-        job = read_config(compose(CONFIG_NAME, [*common, *places, *overrides]))
+    job = compose_job(["experiment=table", "data.target=target", "data.test_share=0.3", *places, *overrides])
     with contextlib.redirect_stdout(io.StringIO()):
         run(job)
     return job
@@ -130,7 +128,6 @@ def growth(rows: int) -> list[float]:
 def main() -> None:
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
-    register_resolvers()
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     store, page = Store(RESULTS / "own_data.json"), DOCS / "your-data.md"

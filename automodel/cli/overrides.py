@@ -15,6 +15,7 @@ from automodel.cli.config import CONFIG_MODULE, CONFIG_NAME
 
 NAME_KEYS = {
     "output_dir",
+    "imputation.cache_dir",
     *(f"data.{key}" for key in ("path", "test_path", "root", "target", "group", "sheet", "delimiter", "decimal")),
 }
 

@@ -12,7 +12,7 @@ from torch import Tensor
 log = logging.getLogger(__name__)
 
 BLOCK_SIZE = 1 << 16  # Temporaries of this size stay in the processor's cache.
-SMALLEST_FUSED = 1 << 12
+SMALLEST_FUSED = 1 << 10
 # Compiling repays its time from this many penalised weights times steps, where a step that updates λ counts as
 # UPDATE_COST more. A count, not a clock: the paths round differently, and a resumed run must repeat an unbroken one.
 WORTH_COMPILING, UPDATE_COST = 1.5e10, 8

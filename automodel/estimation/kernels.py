@@ -34,6 +34,20 @@ def update_each_weight(
     rule.update(state, *_statistics(direction, keep, weight, current, future), rates, floor, rise)
 
 
+def update_and_add(
+    setting: tuple[Rule, Direction],
+    scalars: Sequence[Tensor],
+    weight: Tensor,
+    grad: Tensor,
+    future: Tensor,
+    *state: Tensor,
+) -> None:
+    """Adding the penalty while the weights and their λ are at hand saves a pass over them."""
+    update_each_weight(setting, scalars, weight, grad, future, *state)
+    rule, direction = setting
+    _add_each(direction, (), weight, grad, rule.strength(state, scalars[1]))
+
+
 def _statistics(
     direction: Direction, keep: Tensor, weight: Tensor, current: Tensor, future: Tensor
 ) -> tuple[Tensor, Tensor]:

@@ -146,11 +146,16 @@ class Regularizer:
         trainable = [index for index, parameter in enumerate(self._parameters) if parameter.requires_grad]
         weights = sum(self._parameters[index].numel() for index in trainable)
         fused = fusion.worth_compiling(weights, self._total_steps or self._steps, self._options.every)
-        if future is not None and trainable:
+        updating = future is not None and bool(trainable)
+        if future is not None and updating:
             self._update(trainable, future, fused)
         for index in trainable:
-            kernels.add_penalty(self._parameters[index], self._strength(index), self._direction, fused)
+            if not (updating and self._update_adds_penalty(self._parameters[index])):
+                kernels.add_penalty(self._parameters[index], self._strength(index), self._direction, fused)
         self._steps += 1
+
+    def _update_adds_penalty(self, weight: Tensor) -> bool:
+        return self._options.per == "weight" and weight.grad is not None and not weight.grad.is_sparse
 
     def _update(self, trainable: Sequence[int], future: Gradients, fused: bool) -> None:
         sharing: dict[int, list[list[Tensor]]] = {}
@@ -174,26 +179,26 @@ class Regularizer:
         if self._options.per == "weight":
             weight = members[0][0]
             mean_mass = self._mean_mass(weight, keep)
-            rise = self._move_floor(floor, squared_gap / (mean_mass * weight.numel()), keep)
+            rise = self._move_floor(floor, squared_gap, mean_mass * weight.numel(), keep)
             scalars = [keep, floor, rise, *(keep * rate for rate in self._rule.rates(state, mean_mass, clock))]
-            setting = (self._rule, self._direction)
-            fusion.run(kernels.update_each_weight, fused, setting, scalars, [*members[0], *state])
+            kernel = kernels.update_and_add if self._update_adds_penalty(weight) else kernels.update_each_weight
+            fusion.run(kernel, fused, (self._rule, self._direction), scalars, [*members[0], *state])
             return
         sums = [
             fusion.run(kernels.shared_statistics, fused, self._direction, [keep.to(member[0].device)], member).to(keep)
             for member in members
         ]
         pull, mass = torch.stack(sums).sum(dim=0)
-        rise = self._move_floor(floor, squared_gap / mass, keep)
+        rise = self._move_floor(floor, squared_gap, mass, keep)
         self._rule.update(
             state, pull, mass, [keep * rate for rate in self._rule.rates(state, mass, clock)], floor, rise
         )
 
-    def _move_floor(self, floor: Tensor, batch_variance: Tensor, keep: Tensor) -> Tensor:
+    def _move_floor(self, floor: Tensor, squared_gap: Tensor, mass: Tensor, keep: Tensor) -> Tensor:
         """Track the standard error of an epoch's gradient, in the units of λ. Returns how far the floor rose."""
         if not self._epoch_steps or not self._floor_height:
             return torch.zeros_like(floor)
-        target = batch_variance.nan_to_num_(0, 0, 0).mul_(self._floor_height**2 / self._epoch_steps)
+        target = (squared_gap / mass).nan_to_num_(0, 0, 0).mul_(self._floor_height**2 / self._epoch_steps)
         # A tenth of the updates so far, so that a short run forgets the large gradients that it began with.
         rate = 1 / min(1 + self._steps / self._options.every / 10, FLOOR_WINDOW)
         rise = floor.square().lerp_(target, rate).sqrt_().sub_(floor).mul_(keep)

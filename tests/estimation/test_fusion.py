@@ -33,7 +33,7 @@ def test_the_fused_step_equals_the_reference_and_survives_an_overflow(calls):
     follow_the_reference(network().double(), {"every": 2, "penalty": "l2", "per": "model"})
     if not calls:
         pytest.skip("torch.compile has no C++ compiler here")
-    assert set(calls) == {"squared_gap", "update_each_weight", "shared_statistics", "_add_each", "_add_shared"}
+    assert set(calls) == {"squared_gap", "update_and_add", "shared_statistics", "_add_each", "_add_shared"}
 
     model = network().double()
     am = Regularizer(model.parameters(), every=2, lr=0.05, initial_strength=0.1)
@@ -60,7 +60,7 @@ def test_only_a_long_run_compiles(monkeypatch, total_steps, compiles):
     monkeypatch.setattr(fusion, "_compiled", lambda *signature: asked.append(signature))
     weight = torch.ones(400, 784, requires_grad=True)
     weight.sum().backward()
-    Regularizer([weight], total_steps=total_steps).step(weight.sum)
+    Regularizer([weight], total_steps=total_steps).step(weight.square().sum)
     assert bool(asked) == compiles
 
 

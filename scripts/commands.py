@@ -1,0 +1,14 @@
+"""The command line's runs, from inside a script."""
+
+from collections.abc import Sequence
+
+from hydra import compose, initialize_config_module
+
+from automodel.cli.config import CONFIG_MODULE, CONFIG_NAME, Job, read_config, register_resolvers
+from automodel.cli.overrides import quote_names
+
+
+def compose_job(overrides: Sequence[str]) -> Job:
+    register_resolvers()
+    with initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+        return read_config(compose(CONFIG_NAME, quote_names([*overrides, "trainer.enable_progress_bar=false"])))
