@@ -3,11 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from automodel.errors import AutomodelError, DivergenceError, InputError
+
 if TYPE_CHECKING:
     from automodel.estimation.regularizer import Regularizer
     from automodel.estimators.linear import AMLinearRegression
     from automodel.estimators.normal_means import AMNormalMeans
     from automodel.estimators.trees import AMDecisionTreeClassifier, AMDecisionTreeRegressor
+    from automodel.imputation.record import Imputation
     from automodel.prediction.predictor import Predictor
     from automodel.training.callback import AMCallback
     from automodel.training.datamodule import AMDataModule
@@ -21,6 +24,10 @@ __all__ = [
     "AMLinearRegression",
     "AMModule",
     "AMNormalMeans",
+    "AutomodelError",
+    "DivergenceError",
+    "Imputation",
+    "InputError",
     "Predictor",
     "Regularizer",
 ]
@@ -34,6 +41,7 @@ _HOMES = {
     "AMLinearRegression": "automodel.estimators.linear",
     "AMNormalMeans": "automodel.estimators.normal_means",
     "AMModule": "automodel.training.module",
+    "Imputation": "automodel.imputation.record",
     "Predictor": "automodel.prediction.predictor",
     "Regularizer": "automodel.estimation.regularizer",
 }

@@ -17,6 +17,10 @@ class DivergenceError(AutomodelError, FloatingPointError):
     """Training produced NaN or infinity."""
 
 
+class StorageError(AutomodelError, OSError):
+    """A file could not be written."""
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name}={value!r} is not valid. Choose one of: {', '.join(choices)}.")
@@ -37,8 +41,10 @@ def check_number(name: str, value: object, *, positive: bool = False, below: flo
 
 
 def check_version(what: str, found: object, supported: int) -> None:
-    if found != supported:
+    if isinstance(found, int) and found > supported:
         raise InputError(
-            f"{what} has format version {found!r}, and this automodel reads version {supported}. "
-            "If a newer automodel wrote it, upgrade."
+            f"{what} was written by a newer automodel, in format version {found}; this one reads version {supported}. "
+            "Upgrade automodel."
         )
+    if found != supported:
+        raise InputError(f"{what} has the unknown format version {found!r}. Restore it from a copy.")

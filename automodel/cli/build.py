@@ -1,20 +1,19 @@
 """The data, the model and the phases of training that a config describes."""
 
 import hashlib
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
-from hydra.utils import get_method
 from platformdirs import user_cache_path
 
 from automodel.cli.config import Config
-from automodel.cli.overrides import unknown
+from automodel.cli.own_datasets import as_splits
+from automodel.cli.targets import bind, model_function
 from automodel.data.splits import DataSplits
-from automodel.errors import InputError, check_integer, check_number
+from automodel.errors import check_integer, check_number
 from automodel.seeds import derive_seed
 from automodel.training.baselines import FixedPenalty, KeepBestEpoch
 from automodel.training.callback import AMCallback
@@ -42,12 +41,11 @@ class Phase:
 
 
 def load_data(config: Config) -> DataSplits:
-    options = dict(config.data)
+    options, offered = dict(config.data), {"seed": config.seed}
     if "size" in options and "path" not in options:
-        del options["size"]  # A pretrained model's choice, which only a folder of images can follow.
+        offered["size"] = options.pop("size")  # A pretrained model sets it, and not all data can follow.
     train_size, val_size, label_noise = (options.pop(key, None) for key in ("train_size", "val_size", "label_noise"))
-    load = _factory("data", options)
-    splits: DataSplits = load(seed=config.seed) if "seed" in inspect.signature(load).parameters else load()
+    splits = as_splits(bind("data", options, offered)())
     if train_size is not None:
         splits = splits.subsample(train_size, config.seed)
     # Before the validation rows are taken, since a user with wrong labels has no clean ones to validate on.
@@ -125,32 +123,17 @@ def _warmup(config: Config, final: Phase, kind: type[PlainModule], callbacks: li
 
 def _am_data(config: Config, splits: DataSplits, sets: dict[str, Any]) -> AMDataModule:
     options = dict(vars(config.imputation))
-    model_fn = _factory("model", {**architecture(config, splits), **options.pop("model")})
+    model_fn = model_function({**architecture(config, splits), **options.pop("model")})
     options["cache_dir"] = options["cache_dir"] or user_cache_path("automodel") / "imputation"
-    return AMDataModule(
-        splits.train, model_fn, task=splits.task, groups=splits.groups, keep_imputers=True, **sets, **options
-    )
+    data = AMDataModule(splits.train, model_fn, task=splits.task, groups=splits.groups, **sets, **options)
+    data._keep_imputers = True
+    return data
 
 
 def model_builder(config: Config, splits: DataSplits) -> Callable[..., Any]:
-    return _factory("model", architecture(config, splits))
+    return model_function(architecture(config, splits))
 
 
 def architecture(config: Config, splits: DataSplits) -> dict[str, Any]:
     dropout = {"dropout": config.method["rate"]} if config.method["name"] == "dropout" else {}
     return {**config.model, **dropout, "input_shape": list(splits.input_shape), "outputs": splits.classes}
-
-
-def _factory(section: str, options: dict[str, Any]) -> Callable[..., Any]:
-    """Hydra's `instantiate` would wrap the function's own errors in one of its own."""
-    options = dict(options)
-    target = options.pop("_target_", None)
-    try:
-        function = get_method(target)
-    except (ImportError, ValueError, AttributeError) as error:
-        raise InputError(f"{section}._target_={target!r} names no function or class that can be imported.") from error
-    accepted = inspect.signature(function).parameters
-    if not any(argument.kind is argument.VAR_KEYWORD for argument in accepted.values()):
-        for key in options.keys() - accepted.keys():
-            raise InputError(unknown(f"{section} key", key, accepted))
-    return partial(function, **options)

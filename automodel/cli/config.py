@@ -25,7 +25,7 @@ METHOD_KEYS = {
 # These change where and how fast a run goes, but not its result, so a run may be resumed with other values.
 INCIDENTAL = {
     "data": ("root", "mirrors", "timeout"),
-    "imputation": ("cache_dir", "n_jobs"),
+    "imputation": ("cache_dir", "n_jobs", "scheduler"),
     "trainer": ("enable_progress_bar", "enable_model_summary", "log_every_n_steps"),
 }
 
@@ -63,6 +63,7 @@ class ImputationConfig:
     bootstrap: bool = MISSING
     cache_dir: str | None = MISSING
     n_jobs: int = MISSING
+    scheduler: str | None = MISSING
     model: dict[str, Any] = MISSING
     imputer: dict[str, Any] = MISSING
 

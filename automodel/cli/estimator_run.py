@@ -19,6 +19,7 @@ from automodel.errors import InputError
 from automodel.estimators.linear import AMLinearRegression
 from automodel.estimators.trees import AMDecisionTreeClassifier, AMDecisionTreeRegressor
 from automodel.imputation.cache import Fold
+from automodel.imputation.cluster import on_cluster
 from automodel.imputation.engine import impute
 from automodel.imputation.predictive import Array, Categorical, Gaussian
 from automodel.imputation.splits import Plan, Split, folds_for
@@ -31,17 +32,19 @@ LINEAR, TREE = "automodel.models.networks.linear", "automodel.models.tree.Tree"
 
 def uses_estimator(config: Config, splits: DataSplits) -> bool:
     """A linear classifier is a network without hidden layers, and is trained as one."""
-    target, is_am = config.model.get("_target_"), config.method["name"] == "am"
-    if target == TREE and not (is_am and splits.source.feature_names):
+    target = config.model.get("_target_")
+    fits_table = config.method["name"] == "am" and bool(splits.source.feature_names)
+    if target == TREE and not fits_table:
         raise InputError("model=tree needs a table and method=am. Choose another model.")
-    return target == TREE or (target == LINEAR and is_am and splits.task == "regression")
+    return target == TREE or (target == LINEAR and fits_table and splits.task == "regression")
 
 
 def fit_estimator(config: Config, splits: DataSplits) -> Outcome:
     start, (features, targets) = time.perf_counter(), (tensor.numpy() for tensor in splits.train.tensors)
     options = {"random_state": config.seed, "n_jobs": config.imputation.n_jobs}
     fit = _fit_tree if config.model["_target_"] == TREE else _fit_linear
-    outcome = fit(config, splits, features, targets, options)
+    with on_cluster(config.imputation.scheduler):
+        outcome = fit(config, splits, features, targets, options)
     return replace(outcome, metrics={**_test_scores(outcome, config, splits), "seconds": time.perf_counter() - start})
 
 
@@ -61,7 +64,7 @@ def _fit_linear(
             "scale": scale,
         }
 
-    imputation = replace(fitted.imputation_, models=tuple(kept(**model) for model in fitted.imputation_.models))
+    imputation = replace(fitted.imputation_, _models=tuple(kept(**model) for model in fitted.imputation_._models))
     final = member(kept(fitted.coef_, fitted.intercept_, fitted.sigma_))
     return Outcome(final, {}, imputation, coefficients=list(fitted.coef_))
 

@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+from pathlib import Path
 from typing import NoReturn
 
 import hydra
@@ -15,6 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 from automodel.cli.config import CONFIG_MODULE, CONFIG_NAME, read_config, register_resolvers
 from automodel.cli.overrides import explain, open_trainer_keys, quote_names
 from automodel.cli.predict import run_prediction
+from automodel.cli.targets import make_importable, refuse_hidden_configs
 from automodel.errors import AutomodelError
 
 log = logging.getLogger("automodel")
@@ -38,6 +40,9 @@ def train() -> None:
 def _run(raw: DictConfig) -> None:
     try:
         job = read_config(raw, sweep=HydraConfig.get().mode == RunMode.MULTIRUN)
+        folders = [Path(source.path) for source in HydraConfig.get().runtime.config_sources if source.schema == "file"]
+        refuse_hidden_configs(folders)
+        make_importable([Path.cwd(), *folders])
 
         from automodel.cli.run import run
 

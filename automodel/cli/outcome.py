@@ -47,9 +47,9 @@ def member(kept: Mapping[str, Array]) -> Member:
 
 def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: RunFolder) -> dict[str, Any]:
     imputation, source, metrics = outcome.imputation, splits.source, dict(outcome.metrics)
-    classes = list(source.class_names or map(str, range(splits.classes))) if splits.classes > 1 else []
+    classes = list(source.class_names)
     calibration = outcome.calibration or imputation
-    imputers = [] if calibration is None else list(map(member, calibration.models))
+    imputers = [] if calibration is None else list(map(member, calibration._models))
     scores = torch.tensor([] if calibration is None else _scores(calibration))
     changes = config.imputation.model
     StoredModel(architecture(config, splits), changes, source.inputs, classes, outcome.final, imputers, scores).save(
@@ -73,6 +73,6 @@ def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: 
 
 
 def _scores(imputation: Imputation) -> Array:
-    predictions, targets = imputation.predictions, imputation.targets
+    predictions, targets = imputation.predictions, imputation._targets
     errors = np.abs(predictions - targets) if predictions.ndim == 1 else -predictions[np.arange(len(targets)), targets]
     return np.sort(errors.astype(np.float64))

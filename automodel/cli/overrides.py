@@ -1,9 +1,11 @@
 """The `key=value` arguments: opening `trainer.*`, and saying what is valid when one is not."""
 
+import argparse
 import difflib
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 from hydra import compose, initialize_config_module
 from hydra.core.global_hydra import GlobalHydra
@@ -16,6 +18,7 @@ from automodel.cli.config import CONFIG_MODULE, CONFIG_NAME
 NAME_KEYS = {
     "output_dir",
     "imputation.cache_dir",
+    "imputation.scheduler",
     *(f"data.{key}" for key in ("path", "test_path", "root", "target", "group", "sheet", "delimiter", "decimal")),
 }
 
@@ -55,12 +58,17 @@ def explain(error: Exception, arguments: Sequence[str]) -> str:
 
 def _explain_key(key: str, arguments: Sequence[str]) -> str:
     GlobalHydra.instance().clear()
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--config-dir", "-cd", type=Path)
+    folder = parser.parse_known_args(arguments)[0].config_dir
+    search = [] if folder is None else [f"hydra.searchpath=['file://{folder.resolve().as_posix()}']"]
     with initialize_config_module(CONFIG_MODULE, version_base="1.3"):
         groups = [group for group in GlobalHydra.instance().config_loader().list_groups("") if group != "hydra"]
         node = compose(CONFIG_NAME)
         # Which keys exist depends on the groups that were chosen. Of a sweep's values, the first stands for all.
         with suppress(HydraException):
-            node = compose(CONFIG_NAME, [item.split(",")[0] for item in arguments if item.split("=")[0] in groups])
+            chosen = [item.split(",")[0] for item in arguments if item.split("=")[0] in groups]
+            node = compose(CONFIG_NAME, [*search, *chosen])
     path: list[str] = []
     for part in key.split("."):
         if part not in node or not isinstance(node[part], DictConfig):

@@ -1,12 +1,14 @@
 """The prediction command. It imports torch only once its arguments are understood."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from automodel.cli.overrides import unknown
+from automodel.cli.targets import make_importable, model_function
 from automodel.errors import InputError
 
 HELP = """Predict with a finished run, and say how sure each prediction is.
@@ -18,10 +20,14 @@ Usage: python predict.py run=FOLDER input=PATH [output=FILE] [key=value ...]    
   output      the CSV file to write; predictions.csv by default
   level       how often a prediction set or interval should hold the truth; 0.9 by default
   interval    conformal, from the out-of-fold errors, or mixture, the paper's
+  model       for a model of your own, the function that builds it, as in model=my_models.network
 
 For a table that is ambiguous: data.sheet, data.encoding, data.delimiter, data.decimal, data.dayfirst, data.missing.
 """
-TEXT_KEYS = ("run", "input", "output", "interval", "data.sheet", "data.encoding", "data.delimiter", "data.decimal")
+TEXT_KEYS = (
+    *("run", "input", "output", "interval", "model"),
+    *("data.sheet", "data.encoding", "data.delimiter", "data.decimal"),
+)
 VALUE_KEYS = ("level", "data.dayfirst", "data.missing")
 
 
@@ -40,9 +46,19 @@ def run_prediction(arguments: list[str]) -> None:
     from automodel.data.text import write_csv
     from automodel.prediction.predictor import Predictor
 
-    predictions = Predictor(run).predict(source, **options)
+    target = options.pop("model", None)
+    predictions = Predictor(run, model_fn=target and _own_model(run, target)).predict(source, **options)
     write_csv(predictions, output)
     print(f"Wrote {len(predictions):,} predictions to {output}")
+
+
+def _own_model(run: Path, target: str) -> Callable[..., Any]:
+    """The user names the code, and the run folder gives only its arguments."""
+    from automodel.prediction.stored import read_description
+
+    make_importable([Path.cwd()])
+    architecture = read_description(run).get("architecture", {})
+    return lambda **changes: model_function({**architecture, **changes, "_target_": target})()
 
 
 def _parse(argument: str) -> tuple[str, Any]:

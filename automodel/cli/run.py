@@ -42,8 +42,8 @@ def run(job: Job) -> None:
     fit = partial(fit_estimator, config, splits) if uses_estimator(config, splits) else _NetworkRun(job, splits).fit
     folder, first_rank = RunFolder(job.folder), _is_first_rank()
     stored = asdict(config)
-    if "path" in config.data:
-        # So that a run is never resumed on a file that has changed.
+    if splits.source.inputs.get("kind") != "pixels":
+        # So that a run is never resumed on data that has changed. The built-in sets have checksums.
         stored["data"]["content"] = content_digest(splits)
     for note in splits.source.notes if first_rank else ():
         log.info(note)
@@ -96,7 +96,7 @@ class _NetworkRun:
         imputation = data.imputation if isinstance(data, AMDataModule) else None
         if imputation is not None and last.world_size > 1 and last.is_global_zero:
             _log_imputation(imputation, last)
-        metrics["seconds"] = seconds + (imputation.cached_seconds if imputation else 0)
+        metrics["seconds"] = seconds + (imputation._cached_seconds if imputation else 0)
         final = Member(module.model.state_dict(), **module._task.units())
         strengths = module.strengths() if isinstance(module, AMModule) else {}
         return Outcome(final, metrics, imputation, curves=self.history.table(), strengths=strengths)

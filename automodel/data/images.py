@@ -80,14 +80,23 @@ def standardise(pixels: Array, inputs: Mapping[str, Any]) -> Tensor:
 class _SmallCopies:
     def __init__(self, paths: Sequence[Path], inputs: Mapping[str, Any]) -> None:
         with tempfile.NamedTemporaryFile(prefix="automodel-images-", delete=False) as file:
-            self.path, self.inputs = Path(file.name), inputs
-            weakref.finalize(self, self.path.unlink, missing_ok=True)
+            self.pixels: Path | Array = Path(file.name)
+            self.inputs = inputs
+            weakref.finalize(self, Path(file.name).unlink, missing_ok=True)
             for path in paths:
                 file.write(read_image(path, inputs["shape"]).tobytes())
 
+    def __getstate__(self) -> dict[str, Any]:
+        """joblib hands a memory map to a local process by its name, and a cluster's workers get its content."""
+        pixels = np.memmap(self.pixels, np.uint8, "r") if isinstance(self.pixels, Path) else self.pixels
+        return {**vars(self), "pixels": pixels}
+
     def read(self, index: int) -> Tensor:
         size = int(np.prod(self.inputs["shape"]))
-        pixels = np.fromfile(self.path, np.uint8, count=size, offset=index * size)
+        if isinstance(self.pixels, Path):
+            pixels = np.fromfile(self.pixels, np.uint8, count=size, offset=index * size)
+        else:
+            pixels = self.pixels[index * size : (index + 1) * size]
         return standardise(pixels.reshape(self.inputs["shape"]), self.inputs)
 
 

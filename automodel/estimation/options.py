@@ -7,6 +7,7 @@ from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimation.rules import ClampedAdam, Rule, RunningMean
 
 REGRESSION_FLOOR = 1.0  # standard errors
+EPSILON = 1e-8
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,6 @@ class Options:
     every: int = 8
     lr: float | None = None
     betas: tuple[float, float] = (0.99, 0.9999)
-    eps: float = 1e-8
     window: int | None = None
     initial_strength: float = 0.0
     floor: float | None = None
@@ -35,7 +35,6 @@ class Options:
             raise InputError(f"betas={self.betas!r} is not valid. Give two numbers, such as (0.99, 0.9999).")
         for beta in self.betas:
             check_number("betas", beta, below=1)
-        check_number("eps", self.eps, positive=True)
         if self.window is not None:
             check_integer("window", self.window, 1)
         check_number("initial_strength", self.initial_strength)
@@ -51,5 +50,5 @@ class Options:
     def build_rule(self) -> Rule:
         if self.rule == "adam":
             first, second = self.betas
-            return ClampedAdam(self.lr, (first, second), self.eps * (1 - second) ** 0.5, self.every)
+            return ClampedAdam(self.lr, (first, second), EPSILON * (1 - second) ** 0.5, self.every)
         return RunningMean(self.window, self.every, unit_mass=(self.penalty, self.per) == ("l1", "weight"))

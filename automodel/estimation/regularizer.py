@@ -31,7 +31,6 @@ class Regularizer:
         every: Steps between updates of λ. The other steps need no future batch.
         lr: The clamped Adam's learning rate, η2. By default it follows the gradients' scale and the run's length.
         betas: The clamped Adam's decay rates, per step.
-        eps: The clamped Adam's guard against division by zero.
         window: The number of updates that "mean" averages over. By default it grows with the run.
         initial_strength: Where λ starts.
         floor: Keeps λ above this many standard errors of the gradient; it needs `epoch_steps`. By default 1 under
@@ -53,14 +52,13 @@ class Regularizer:
         every: int = Options.every,
         lr: float | None = Options.lr,
         betas: tuple[float, float] = Options.betas,
-        eps: float = Options.eps,
         window: int | None = Options.window,
         initial_strength: float = Options.initial_strength,
         floor: float | None = Options.floor,
         total_steps: int | None = None,
         epoch_steps: int | None = None,
     ) -> None:
-        self._options = Options(penalty, per, rule, every, lr, betas, eps, window, initial_strength, floor)
+        self._options = Options(penalty, per, rule, every, lr, betas, window, initial_strength, floor)
         self._rule = self._options.build_rule()
         self._direction = DIRECTIONS[penalty]
         self._parameters: list[Tensor] = []

@@ -50,11 +50,11 @@ def fit_stacked(problem: LinearProblem, plan: Plan) -> LinearFit:
     units = Units.of(features, target)
     coefficients = stack.weights @ _along_paths(units, features, target, problem.penalties)
     if problem.per == "weight":
-        future = units.sample(features, imputation.future("posterior", 0).expectation())
+        future = units.sample(features, imputation._future("posterior", 0).expectation())
         coefficients = settle_each_coefficient(units.sample(features, target), future, coefficients)
     slopes, intercept = units.restore(coefficients)
-    models = tuple(stack.member(model) for model in imputation.models)
-    return LinearFit(slopes, float(intercept), stack.sigma, replace(imputation, models=models))
+    models = tuple(stack.member(model) for model in imputation._models)
+    return LinearFit(slopes, float(intercept), stack.sigma, replace(imputation, _models=models))
 
 
 def _along_paths(units: Units, features: Array, target: Array, penalties: Sequence[str]) -> Array:
@@ -100,7 +100,7 @@ def fit_paper(problem: LinearProblem, plan: Plan) -> LinearFit:
     imputer = partial(_predict_in_equilibrium, features, target, penalty)
     imputation = impute(imputer, target, plan, groups=problem.groups, n_jobs=problem.n_jobs)
     rng = np.random.default_rng(derive_seed(plan.seed, "targets"))
-    drawn = np.array([one.sample(rng) for one in imputation.rounds])
+    drawn = np.array([one.sample(rng) for one in imputation._rounds])
 
     units = Units.of(features, target)
     # The gradient is linear in the targets, so their mean over the rounds stands for all of them.

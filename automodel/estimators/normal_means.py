@@ -80,7 +80,7 @@ class AMNormalMeans(BaseEstimator):
         imputer = partial(_predict, values, noise, draws, recipe.imputer_iterations, self.penalty is not None)
         self.imputation_ = impute(imputer, values, plan, n_jobs=self.n_jobs)
 
-        imputed = np.hstack([one.arrays()["draws"] for one in self.imputation_.rounds])
+        imputed = np.hstack([one.arrays()["draws"] for one in self.imputation_._rounds])
         future = imputed.ravel(), np.repeat(noise, imputed.shape[1])
         if self.penalty is None:
             prior = _in_units_of_noise(partial(_fit_without_penalty, recipe.iterations, seed), (values, noise), future)

@@ -1,7 +1,6 @@
 """Finished folds on disk, one `.npz` file each, named by a hash of all that determines them."""
 
 import hashlib
-import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from automodel.errors import InputError
+from automodel.errors import InputError, check_version
 from automodel.files import atomic_write
 from automodel.imputation.predictive import Array, Predictive
 from automodel.imputation.splits import Split
@@ -48,11 +47,16 @@ class FoldCache:
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
-            if arrays.pop("version") != CACHE_VERSION or arrays.pop("key") != path.stem:
+            version = int(arrays.pop("version"))
+            if version > CACHE_VERSION:
+                check_version(f"The cache entry {path}", version, CACHE_VERSION)
+            if version != CACHE_VERSION or arrays.pop("key") != path.stem:
                 raise ValueError("it was written for another fold")
             seconds = float(arrays.pop("seconds"))
             model = {name.removeprefix(MODEL): arrays.pop(name) for name in list(arrays) if name.startswith(MODEL)}
             return Fold(self.family(**arrays), model, seconds)
+        except InputError:
+            raise
         except Exception as error:  # A damaged archive can fail in zipfile, zlib or NumPy, each in several ways.
             warnings.warn(f"The cache entry {path} is damaged ({error}). Fitting that fold again.", stacklevel=2)
             return None
@@ -65,11 +69,11 @@ class FoldCache:
             with atomic_write(path) as file:
                 np.savez(file, **header, **fold.predictive.arrays(), **model)  # type: ignore[arg-type]
         except OSError as error:
-            reason = os.strerror(error.errno) if error.errno else error
-            warnings.warn(f"Cannot cache a fold in {self.directory}: {reason}. The run goes on.", stacklevel=2)
+            warnings.warn(f"The run goes on, but this fold is not cached. {error}", stacklevel=2)
 
     def _path(self, split: Split) -> Path:
-        digest = hashlib.sha256(f"{CACHE_VERSION}/{self.fingerprint}/{split.seed}".encode())
+        # The name does not depend on the format's version, so that each release finds what another has written.
+        digest = hashlib.sha256(f"{self.fingerprint}/{split.seed}".encode())
         for rows in (split.current, split.future, split.held_out):
             digest.update(f"/{len(rows)}/".encode() + rows.astype("<i8").tobytes())
         return self.directory / f"{digest.hexdigest()[:40]}.npz"

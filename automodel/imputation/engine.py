@@ -1,15 +1,17 @@
 """Rounds of out-of-fold fits, for any kind of model."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures.process import BrokenProcessPool
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
 
-from automodel.errors import DivergenceError
+from automodel.errors import AutomodelError, DivergenceError
 from automodel.imputation.cache import Fold, FoldCache
 from automodel.imputation.calibration import measure_calibration
 from automodel.imputation.predictive import Array, Predictive
@@ -35,21 +37,28 @@ def impute(
     codes = plan.group_codes(len(targets), groups)
     fitter = _RoundFitter(imputer, cache, n_jobs, on_fold)
 
-    trials = fitter.fit([plan.splits(codes, 0, ratio) for ratio in plan.candidates])
+    def later_rounds(ratio: float) -> list[list[Split]]:
+        return [plan.splits(codes, index, ratio) for index in range(1, plan.rounds)]
+
+    # With one candidate there is no choice to wait for, and all the fits can run side by side.
+    count = len(plan.candidates)
+    first = [plan.splits(codes, 0, ratio) for ratio in plan.candidates]
+    fitted = fitter.fit(first + (later_rounds(plan.candidates[0]) if count == 1 else []))
+    trials = fitted[:count]
     cdf_values = [_cdf_values(trial.predictive, targets, plan) for trial in trials]
     tests = [measure_calibration(values) for values in cdf_values]
     best = int(np.argmin([test.statistic for test in tests]))
     ratio = plan.candidates[best]
 
-    rounds = [trials[best], *fitter.fit([plan.splits(codes, index, ratio) for index in range(1, plan.rounds)])]
+    rounds = [trials[best], *(fitted[1:] if count == 1 else fitter.fit(later_rounds(ratio)))]
     return Imputation(
         ratio=ratio,
         calibration=dict(zip(plan.candidates, tests, strict=True)),
         cdf_values=cdf_values[best],
-        targets=targets,
-        rounds=tuple(one.predictive for one in rounds),
-        cached_seconds=fitter.cached_seconds,
-        models=tuple(model for one in rounds for model in one.models if model),
+        _targets=targets,
+        _rounds=tuple(one.predictive for one in rounds),
+        _cached_seconds=fitter.cached_seconds,
+        _models=tuple(model for one in rounds for model in one.models if model),
     )
 
 
@@ -69,7 +78,7 @@ def impute_and_stack(
     rounds = tuple(stack([one.predictive for one in fitted]))
     cdf_values = _cdf_values(rounds[0], targets, plan)
     models = tuple(model for one in fitted for model in one.models if model)
-    return Imputation(ratio, {ratio: measure_calibration(cdf_values)}, cdf_values, targets, rounds, models=models)
+    return Imputation(ratio, {ratio: measure_calibration(cdf_values)}, cdf_values, targets, rounds, _models=models)
 
 
 def _cdf_values(predictive: Predictive, targets: Array, plan: Plan) -> Array:
@@ -86,7 +95,9 @@ class _RoundFitter:
     def __init__(
         self, imputer: Imputer, cache: FoldCache | None, n_jobs: int | None, on_fold: Callable[[], None]
     ) -> None:
-        self.imputer, self.cache, self.n_jobs, self.on_fold = imputer, cache, n_jobs, on_fold
+        # One function for all the calls, since a cluster gets each function, with its data, once.
+        self.fit_one = partial(_fit, imputer)
+        self.cache, self.n_jobs, self.on_fold = cache, n_jobs, on_fold
         self.cached_seconds = 0.0
 
     def fit(self, rounds: Sequence[Sequence[Split]]) -> list[_Round]:
@@ -107,14 +118,24 @@ class _RoundFitter:
                 done[index] = fold
                 self.cached_seconds += fold.seconds
                 self.on_fold()
-        jobs = [delayed(_fit)(self.imputer, index, split) for index, split in enumerate(splits) if index not in done]
-        # Unordered and unbatched, so that each fold is stored the moment it is finished.
-        for index, fold in Parallel(self.n_jobs, return_as="generator_unordered", batch_size=1)(jobs):
+        for index, fold in self._run([(index, split) for index, split in enumerate(splits) if index not in done]):
             if self.cache is not None:
                 self.cache.store(splits[index], fold)
             done[index] = fold
             self.on_fold()
         return [done[index] for index in range(len(splits))]
+
+    def _run(self, work: Sequence[tuple[int, Split]]) -> Iterator[tuple[int, Fold]]:
+        # Unordered and unbatched, so that each fold is stored the moment it is finished. Local processes share large
+        # arrays through a memory map, which is copy-on-write because torch takes only writable memory.
+        parallel = Parallel(self.n_jobs, return_as="generator_unordered", batch_size=1, mmap_mode="c")
+        try:
+            yield from parallel(delayed(self.fit_one)(index, split) for index, split in work)
+        except BrokenProcessPool as error:
+            raise AutomodelError(
+                "A process that was fitting an imputer died or could not start, which is most often for lack of "
+                "memory. Lower n_jobs. The folds in the cache are kept."
+            ) from error
 
 
 def _fit(imputer: Imputer, index: int, split: Split) -> tuple[int, Fold]:

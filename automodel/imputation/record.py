@@ -24,46 +24,49 @@ class Imputation:
 
     Attributes:
         ratio: The chosen resampling ratio α.
-        calibration: The Kolmogorov–Smirnov test of each candidate ratio.
+        calibration: For each candidate ratio, the `statistic` and `pvalue` of its Kolmogorov–Smirnov test.
         cdf_values: F(y | x) of each row in the first round; uniform if the imputers are calibrated.
-        targets: The observed targets.
-        rounds: The rows' distributions in each round.
-        cached_seconds: How long the folds that came from the cache took when they were fitted.
-        models: What each imputer at the chosen ratio kept of itself, if anything.
     """
 
     ratio: float
     calibration: dict[float, Calibration]
     cdf_values: Array = field(repr=False)
-    targets: Array = field(repr=False)
-    rounds: tuple[Predictive, ...] = field(repr=False)
-    cached_seconds: float = field(default=0.0, repr=False)
-    models: tuple[Mapping[str, Array], ...] = field(default=(), repr=False)
+    _targets: Array = field(repr=False)
+    _rounds: tuple[Predictive, ...] = field(repr=False)
+    _cached_seconds: float = field(default=0.0, repr=False)  # what the folds from the cache took when they were fitted
+    _models: tuple[Mapping[str, Array], ...] = field(default=(), repr=False)  # what the chosen ratio's imputers kept
 
     @property
     def ks_statistic(self) -> float:
+        """How far `cdf_values` are from uniform."""
         return self.calibration[self.ratio].statistic
 
     @property
     def ks_pvalue(self) -> float:
+        """The p-value of `ks_statistic`. With many rows it is near 0 even for a good fit."""
         return self.calibration[self.ratio].pvalue
 
     @cached_property
     def predictions(self) -> Array:
         """Out of fold, averaged over the rounds: (rows, classes) probabilities, or (rows,) means."""
-        return np.mean([predictive.expectation() for predictive in self.rounds], axis=0)
+        return np.mean([predictive.expectation() for predictive in self._rounds], axis=0)
 
     @cached_property
-    def posterior(self) -> LabelPosterior | None:
+    def _posterior(self) -> LabelPosterior | None:
         """The model of label noise, for classes."""
-        if isinstance(self.rounds[0], Categorical):
-            return fit_label_posterior(self.predictions, self.targets)
+        if isinstance(self._rounds[0], Categorical):
+            return fit_label_posterior(self.predictions, self._targets)
         return None
 
     @property
     def noise_rate(self) -> float | None:
         """The estimated share of wrong labels, for classes."""
-        return None if self.posterior is None else float(self.posterior.doubt.mean())
+        return None if self._posterior is None else float(self._posterior.doubt.mean())
+
+    @property
+    def noise_matrix(self) -> Array | None:
+        """The estimated chance that the class of a row is given the label of a column, for classes."""
+        return None if self._posterior is None else self._posterior.noise_matrix
 
     def qq_plot(self) -> "Figure":
         """Held-out CDF values against the uniform. Calibrated imputers lie on the diagonal."""
@@ -71,13 +74,13 @@ class Imputation:
 
         return qq_plot(self.cdf_values, self.ratio, self.calibration[self.ratio])
 
-    def future(self, kind: str, pass_index: int) -> Predictive:
+    def _future(self, kind: str, pass_index: int) -> Predictive:
         """What the future targets are drawn from, in one pass over the rows."""
         if kind == "imputed":
-            return self.rounds[pass_index % len(self.rounds)]
-        if self.posterior is None:
-            return target_posterior(self.predictions, self.targets)
-        return Categorical(self.posterior.probabilities)
+            return self._rounds[pass_index % len(self._rounds)]
+        if self._posterior is None:
+            return target_posterior(self.predictions, self._targets)
+        return Categorical(self._posterior.probabilities)
 
     def label_issues(self) -> pd.DataFrame:
         """All rows, the most doubtful first, with the columns index, given, suggested, score and probably_wrong.
@@ -86,14 +89,14 @@ class Imputation:
         share of the row's out-of-fold distribution that lies nearer its centre than the target does; flagged is what
         would happen to any row at all in only one data set in ten.
         """
-        if self.posterior is not None:
-            suggested, score = self.posterior.probabilities.argmax(axis=1), self.posterior.doubt
-            wrong, tie_break = score > 0.5, -self.predictions[np.arange(len(score)), self.targets]
+        if self._posterior is not None:
+            suggested, score = self._posterior.probabilities.argmax(axis=1), self._posterior.doubt
+            wrong, tie_break = score > 0.5, -self.predictions[np.arange(len(score)), self._targets]
         else:
             rng = np.random.default_rng(0)
-            cdf = np.mean([predictive.cdf(self.targets, rng) for predictive in self.rounds], axis=0)
+            cdf = np.mean([predictive.cdf(self._targets, rng) for predictive in self._rounds], axis=0)
             suggested, score = self.predictions, np.abs(2 * cdf - 1)
-            wrong, tie_break = score > 1 - 0.1 / len(score), np.abs(self.targets - suggested)
-        table = {"index": np.arange(len(score)), "given": self.targets, "suggested": suggested, "score": score}
+            wrong, tie_break = score > 1 - 0.1 / len(score), np.abs(self._targets - suggested)
+        table = {"index": np.arange(len(score)), "given": self._targets, "suggested": suggested, "score": score}
         order = np.lexsort((-tie_break, -score))
         return pd.DataFrame({**table, "probably_wrong": wrong}).iloc[order].reset_index(drop=True)

@@ -18,7 +18,7 @@ from automodel.data.text import beside
 from automodel.errors import InputError, check_choice, check_number
 from automodel.imputation.predictive import Array, mixture_interval
 from automodel.prediction.inputs import BATCH, NewData, read_inputs
-from automodel.prediction.stored import Member, StoredModel
+from automodel.prediction.stored import BUILDERS, Member, StoredModel
 
 log = logging.getLogger(__name__)
 
@@ -50,10 +50,12 @@ class Predictor:
 
     def __init__(self, run: str | os.PathLike[str], *, model_fn: Callable[..., nn.Module] | None = None) -> None:
         self._stored = StoredModel.load(Path(run).expanduser())
-        self._final_model, self._imputer_model = (
-            (self._stored.build(changes) if model_fn is None else model_fn(**changes)).eval()
-            for changes in ({}, self._stored.imputer_changes)
-        )
+
+        def build(changes: dict[str, Any]) -> nn.Module:
+            return (self._stored.build(changes) if model_fn is None else model_fn(**changes)).eval()
+
+        self._final_model = build({})
+        self._imputer_model = build(changes) if (changes := self._stored.imputer_changes) else self._final_model
 
     @property
     def classes(self) -> list[str]:
@@ -138,5 +140,8 @@ class Predictor:
             model.load_state_dict(member.state)
         except (RuntimeError, KeyError) as error:
             raise InputError(f"The run's weights do not fit its model: {error}") from error
-        outputs = torch.cat([model(batch.float()) for batch in batches]).double().numpy()
+        # Whole numbers may be tokens to a user's own model.
+        built_in = self._stored.architecture.get("_target_") in BUILDERS
+        inputs = (batch.float() if built_in or batch.is_floating_point() else batch for batch in batches)
+        outputs = torch.cat([model(batch) for batch in inputs]).double().numpy()
         return softmax(outputs, axis=1) if self.classes else member.centre + member.unit * outputs.reshape(-1)

@@ -60,9 +60,7 @@ class StoredModel:
 
     @classmethod
     def load(cls, folder: Path) -> Self:
-        if not (folder / DESCRIPTION).is_file():
-            raise InputError(f"{folder} holds no finished run. Give the folder that training printed, or resume it.")
-        about = read_versioned(folder / DESCRIPTION, json.loads, PREDICTOR_VERSION)
+        about = read_description(folder)
         weights, rest = load_tensors(folder / WEIGHTS), load_tensors(folder / IMPUTERS)
         try:
             final, imputers = (
@@ -80,11 +78,17 @@ class StoredModel:
         if (name := options.pop("_target_")) not in BUILDERS:
             raise InputError(
                 f"This run's model, {name}, is not one of automodel's, and a run folder may not choose code to run. "
-                "Build it yourself and pass it: Predictor(run, model_fn=...)."
+                f"If you trust it, name it yourself: model={name}, or Predictor(run, model_fn=...)."
             )
         if BUILDERS[name] is pretrained.backbone:
             options["pretrained"] = False
         return BUILDERS[name](**options)
+
+
+def read_description(folder: Path) -> dict[str, Any]:
+    if not (folder / DESCRIPTION).is_file():
+        raise InputError(f"{folder} holds no finished run. Give the folder that training printed, or resume it.")
+    return read_versioned(folder / DESCRIPTION, json.loads, PREDICTOR_VERSION)
 
 
 def load_tensors(path: Path, remedy: str = "Restore it, or train again.") -> Any:

@@ -78,10 +78,11 @@ def strength_by_layer(strengths: Mapping[str, Tensor]) -> Figure:
 
 def strength_by_input(first: Tensor, shape: Sequence[int], names: Sequence[str]) -> Figure:
     """A convolution has the same weights at every pixel, so its kernels are shown."""
-    if names:
+    one_each = first.ndim == 2 and first.shape[1] == np.prod(shape)
+    if names and one_each:
         return bars(names, first.mean(dim=0).numpy(), "mean λ")
     figure, axes = _axes()
-    by_pixel = first.ndim == 2 and len(shape) == 3
+    by_pixel = one_each and len(shape) == 3
     image = first.mean(dim=0).view(*shape).mean(dim=0) if by_pixel else strength_image(first)
     figure.colorbar(axes.imshow(image.numpy()), shrink=0.7, label="mean λ" if by_pixel else "λ over the largest")
     axes.set_axis_off()

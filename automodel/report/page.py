@@ -69,8 +69,8 @@ def _figures(findings: Findings) -> Iterator[tuple[str, Figure]]:
         yield "coefficients", figures.bars(source.feature_names, findings.coefficients, "coefficient")
     if imputation is not None:
         yield "qq", imputation.qq_plot()
-        if imputation.posterior is not None:
-            yield "noise", figures.noise_matrix(imputation.posterior.noise_matrix, source.class_names)
+        if imputation.noise_matrix is not None:
+            yield "noise", figures.noise_matrix(imputation.noise_matrix, source.class_names)
 
 
 def _examples(findings: Findings, issues: pd.DataFrame) -> Iterator[dict[str, Any]]:

@@ -64,7 +64,7 @@ class AMCallback(L.Callback, _OtherCallback):
         initial_strength: float = Options.initial_strength,
         floor: float | None = Options.floor,
     ) -> None:
-        self._options = Options(penalty, per, rule, every, lr, betas, Options.eps, window, initial_strength, floor)
+        self._options = Options(penalty, per, rule, every, lr, betas, window, initial_strength, floor)
         checks.check_arguments(future, params, loss_fn)
         self._future, self._predicate, self._loss_fn = future, params or is_matrix, loss_fn
         self._module: weakref.ref[L.LightningModule] | None = None

@@ -14,12 +14,14 @@ from torch.utils.data import DataLoader, Dataset
 
 from automodel.errors import AutomodelError, InputError, check_choice, check_integer
 from automodel.imputation.cache import FoldCache
+from automodel.imputation.cluster import check_scheduler, on_cluster
 from automodel.imputation.engine import impute
 from automodel.imputation.record import FUTURES, Imputation
 from automodel.imputation.splits import Plan
 from automodel.seeds import derive_seed
 from automodel.training.fingerprint import model_fingerprint, probe
 from automodel.training.imputer import ImputerSettings, NetworkImputer, fresh_model
+from automodel.training.placement import Placement
 from automodel.training.plain_data import TRAIN, PlainDataModule
 from automodel.training.progress import fit_progress
 from automodel.training.rows import model_inputs
@@ -46,15 +48,17 @@ class AMDataModule(PlainDataModule):
         groups: A label for each row. Rows with the same label stay in one fold.
         batch_size: For the imputers and both streams.
         cache_dir: Where to keep each finished fold. With None, nothing is written.
-        n_jobs: How many imputers to fit at once, as in joblib.
+        n_jobs: How many imputers to fit at once, in processes that share the cores or take a GPU each.
         seed: Decides the folds, the imputers and the order of the batches.
         future: "posterior" weighs the imputers against the observed targets. "imputed" is the paper's: them alone.
         bootstrap: Use the standard bootstrap in place of folds and ratios.
         imputer: Changes to how the imputers are trained, such as {"epochs": 4, "lr": 0.01}. The keys are epochs, lr,
             momentum, lr_decay, penalty, per, rule, every, strength_lr, initial_strength, floor and biases.
         num_workers: Loader processes, for a dataset that is read on demand.
-        keep_imputers: Keep the imputers' weights, in `imputation.models` and in the cache.
+        scheduler: Fit the imputers on a Dask cluster, given by its address or a `Client`. `n_jobs` is then unused.
     """
+
+    _keep_imputers = False  # Their weights, which the command line needs for prediction.
 
     def __init__(
         self,
@@ -76,7 +80,7 @@ class AMDataModule(PlainDataModule):
         bootstrap: bool = False,
         imputer: Mapping[str, Any] | None = None,
         num_workers: int = 0,
-        keep_imputers: bool = False,
+        scheduler: Any = None,
     ) -> None:
         super().__init__(train_set, val, test, batch_size=batch_size, num_workers=num_workers, seed=seed)
         if isinstance(model_fn, nn.Module) or not callable(model_fn):
@@ -84,13 +88,14 @@ class AMDataModule(PlainDataModule):
         check_choice("future", future, FUTURES)
         if n_jobs != -1:
             check_integer("n_jobs", n_jobs, 1)
+        check_scheduler(scheduler)
         self.task, self._task = task, make_task(task)
         self._plan = Plan(rounds, folds, ratios, bootstrap, seed)
         self._groups = self._plan.group_codes(len(self._datasets[TRAIN]), groups)
         self._settings = ImputerSettings.from_mapping(imputer or {})
         self._model_fn, self._future, self._n_jobs = model_fn, future, n_jobs
         self._cache_dir = None if cache_dir is None else Path(cache_dir).expanduser()
-        self._keep_imputers = keep_imputers
+        self._scheduler = scheduler
         self._imputation: Imputation | None = None
 
     @property
@@ -114,7 +119,7 @@ class AMDataModule(PlainDataModule):
 
     def _draw_targets(self, pass_index: int) -> Tensor:
         rng = np.random.default_rng(derive_seed(self._seed, "targets", pass_index))
-        drawn = torch.from_numpy(self.imputation.future(self._future, pass_index).sample(rng))
+        drawn = torch.from_numpy(self.imputation._future(self._future, pass_index).sample(rng))
         # Counts are cast back to integers, which would round them all toward zero.
         return drawn.round() if drawn.is_floating_point() and not self._targets().is_floating_point() else drawn
 
@@ -141,17 +146,16 @@ class AMDataModule(PlainDataModule):
         targets = self._targets()
         targets = targets.long() if self.task == "classification" else targets.double()
         visible = self.trainer is None or self.trainer.progress_bar_callback is not None
-        with fit_progress(self._plan.fits, visible) as progress:
-            on_epoch = progress.within_fit if self._n_jobs == 1 else None
+        with fit_progress(self._plan.fits, visible) as progress, on_cluster(self._scheduler):
             imputer = NetworkImputer(
                 self._rows(TRAIN),
                 self._model_fn,
                 self.task,
                 self._imputer_settings(),
                 self.batch_size,
-                self._device,
+                Placement.here(self._device, self._n_jobs),
                 self._num_workers,
-                on_epoch,
+                progress.within_fit,
                 self._keep_imputers,
             )
 

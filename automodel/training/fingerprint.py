@@ -35,9 +35,9 @@ def model_fingerprint(model: nn.Module, outputs: list[Tensor]) -> str:
 
     The outputs catch what the rest cannot see, such as a global that `forward` reads.
     """
-    digest = hashlib.blake2b(digest_size=20)
+    digest, bookkeeping = hashlib.blake2b(digest_size=20), vars(nn.Module())
     for name, module in model.named_modules():
-        plain = {key: value for key, value in vars(module).items() if _is_plain(value) and key != "training"}
+        plain = {key: value for key, value in vars(module).items() if _is_plain(value) and key not in bookkeeping}
         description = f"{name} {type(module).__qualname__} {module.extra_repr()} {sorted(plain.items())}"
         digest.update(re.sub(r" at 0x[0-9a-f]+", "", description).encode())
     for kind in dict.fromkeys(map(type, model.modules())):

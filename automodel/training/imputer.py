@@ -19,6 +19,7 @@ from automodel.imputation.splits import Indices, Split
 from automodel.seeds import derive_seed
 from automodel.training.isolation import forked_randomness
 from automodel.training.loaders import indexed_batches
+from automodel.training.placement import Placement
 from automodel.training.rows import Rows, model_inputs
 from automodel.training.schedule import Schedule
 from automodel.training.selection import is_matrix
@@ -79,15 +80,22 @@ class NetworkImputer:
     task: str
     settings: ImputerSettings
     batch_size: int
-    device: torch.device
+    placement: Placement
     num_workers: int = 0
     on_epoch: Callable[[float], None] | None = None  # called with the share of one fit that is done
     keep: bool = False
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "on_epoch": None}  # The progress bar stays behind.
+
     def __call__(self, split: Split) -> Fold:
+        with self.placement.entered() as device:
+            return replace(self, rows=self.rows.on(device))._fit(split, device)
+
+    def _fit(self, split: Split, device: torch.device) -> Fold:
         # The caller may be inside `trainer.test`, or `torch.no_grad`.
-        with forked_randomness(split.seed, self.device), torch.inference_mode(False), torch.enable_grad():
-            model, task = self.model_fn().to(self.device), make_task(self.task)
+        with forked_randomness(split.seed, device), torch.inference_mode(False), torch.enable_grad():
+            model, task = self.model_fn().to(device), make_task(self.task)
             task.adapt(self.rows.targets[split.future])
             for done in self.train(model, task, split):
                 if not torch.stack([parameter.isfinite().all() for parameter in model.parameters()]).all():
@@ -121,8 +129,10 @@ class NetworkImputer:
         current = self._batches(split.current, size, derive_seed(split.seed, "current"))
         future = self._batches(split.future, size, derive_seed(split.seed, "future"))
 
+        device = next(model.parameters()).device
+
         def loss(batch: tuple[Any, Tensor]) -> Tensor:
-            return task.loss(model(model_inputs(batch[0], model)), batch[1].to(self.device, non_blocking=True))
+            return task.loss(model(model_inputs(batch[0], model)), batch[1].to(device, non_blocking=True))
 
         model.train()
         for epoch in range(epochs):

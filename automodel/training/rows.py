@@ -42,6 +42,10 @@ class Rows:
             return [default_collate([self.dataset[index][0] for index in indices]), self.targets[rows]]
         return [self.inputs.index_select(0, rows), self.targets.index_select(0, rows)]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As arrays, which joblib shares between its processes, and which name no GPU of this machine."""
+        return _unpickled_rows, (self.dataset, _portable(self.inputs), _portable(self.targets), self.fingerprint)
+
     def on(self, device: torch.device) -> Self:
         """On the GPU if it fits there. Otherwise it stays, and each batch is moved."""
         if self.inputs is None or device.type != "cuda":
@@ -49,6 +53,16 @@ class Rows:
         if self.inputs.device != device and self.inputs.nbytes > DEVICE_SHARE * torch.cuda.mem_get_info(device)[0]:
             return self
         return replace(self, inputs=self.inputs.to(device), targets=self.targets.to(device))
+
+
+def _portable(tensor: Tensor | None) -> Any:
+    if tensor is None:
+        return None
+    return tensor.detach().cpu() if tensor.dtype == torch.bfloat16 else tensor.numpy(force=True)
+
+
+def _unpickled_rows(dataset: Any, inputs: Any, targets: Any, fingerprint: str) -> Rows:
+    return Rows(dataset, None if inputs is None else torch.as_tensor(inputs), torch.as_tensor(targets), fingerprint)
 
 
 def model_inputs(inputs: Any, model: torch.nn.Module) -> Any:

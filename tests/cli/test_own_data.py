@@ -2,7 +2,6 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,6 @@ from sklearn.datasets import load_digits
 from sklearn.tree import DecisionTreeRegressor
 
 from automodel import Predictor
-from automodel.cli.main import predict
 from automodel.models.tree import Tree, tree_state
 from tests.data.samples import shop, swatches
 
@@ -25,16 +23,6 @@ HOSTILE = "=<script>document.title='run'</script>$\\x$"
 
 def save(frame):
     frame.to_csv("my shop (1).csv", index=False)
-
-
-@pytest.fixture
-def predicted(monkeypatch):
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["predict.py", "run=run", *arguments])
-        predict()
-        return pd.read_csv("predictions.csv")
-
-    return call
 
 
 @pytest.mark.parametrize("model", ["mlp", "linear", "tree"])

@@ -148,7 +148,7 @@ def test_a_state_from_other_settings_or_a_newer_version_is_refused():
         Regularizer(network().parameters(), penalty="l2").load_state_dict(state)
     with pytest.raises(ValueError, match="shapes"):
         Regularizer(network(5).parameters()).load_state_dict(state)
-    with pytest.raises(ValueError, match="upgrade"):
+    with pytest.raises(ValueError, match="Upgrade"):
         Regularizer(network().parameters()).load_state_dict({**state, "version": 99})
 
 
@@ -191,7 +191,7 @@ def test_strengths_stay_finite_and_non_negative(variant, every, scale, seed):
 @pytest.mark.parametrize(
     "options",
     [{"penalty": "l3"}, {"per": "layer"}, {"rule": "sgd"}, {"every": 0}, {"every": 1.5}, {"lr": -1}, {"lr": torch.nan},
-     {"betas": (1, 0.9)}, {"betas": 0.9}, {"eps": 0}, {"window": 0}, {"initial_strength": -1}, {"total_steps": 0}],
+     {"betas": (1, 0.9)}, {"betas": 0.9}, {"window": 0}, {"initial_strength": -1}, {"total_steps": 0}],
 )  # fmt: skip
 def test_a_bad_argument_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

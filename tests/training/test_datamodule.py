@@ -62,7 +62,7 @@ def test_no_row_reaches_the_imputer_that_predicts_it(task, dataset, outputs):
     def model_fn():
         return nn.Sequential(nn.BatchNorm1d(4), network(outputs))
 
-    clean, dirty = (quick(data, model_fn, task=task).imputation.rounds[0].arrays() for data in (dataset, wrecked))
+    clean, dirty = (quick(data, model_fn, task=task).imputation._rounds[0].arrays() for data in (dataset, wrecked))
     outside = np.setdiff1d(np.arange(48), held_out)
     for name in clean:
         np.testing.assert_array_equal(clean[name][row], dirty[name][row])
@@ -94,7 +94,7 @@ def test_regression_imputers_find_the_line_and_its_noise():
     dataset = line(400)
     imputation = AMDataModule(dataset, regressor, task="regression", batch_size=32, imputer={"epochs": 80}).imputation
     assert np.abs(imputation.predictions - (2 * dataset.tensors[0][:, 0].numpy() + 5)).mean() < 0.25
-    assert imputation.rounds[0].scale.mean() == pytest.approx(0.5, abs=0.15)
+    assert imputation._rounds[0].scale.mean() == pytest.approx(0.5, abs=0.15)
     assert imputation.noise_rate is None
 
 
@@ -181,7 +181,7 @@ def test_a_new_final_penalty_or_another_stage_fits_nothing(tmp_path, fits):
 def test_a_class_with_a_single_row_works():
     data, module = quick(changed(blobs(), 1, 0, 3), lambda: network(4)), AMModule(network(4))
     trainer().fit(module, datamodule=data)
-    assert np.isfinite(data.imputation.posterior.probabilities).all()
+    assert np.isfinite(data.imputation._posterior.probabilities).all()
     assert all(parameter.isfinite().all() for parameter in module.parameters())
 
 

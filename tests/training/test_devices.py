@@ -1,11 +1,15 @@
 """Fake CUDA tensors raise on a stray CPU tensor and on any read of a value, which on a real GPU is a wait."""
 
+import multiprocessing
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from automodel import AMDataModule, AMModule, Regularizer
+from automodel.training.placement import Placement
 from automodel.training.rows import Rows, model_inputs
 from automodel.training.tasks import make_task
 from tests.estimation.test_regularizer import variants
@@ -74,7 +78,7 @@ def test_imputation_and_the_final_fit_run_on_a_gpu(precision):
     trainer(accelerator="gpu", devices=1, precision=precision).fit(module, datamodule=data)
     assert devices == {"cuda"}
     assert next(iter(data.future_dataloader()))[0].is_cuda
-    assert np.mean(data.imputation.predictions.argmax(axis=1) == data.imputation.targets) > 0.8
+    assert np.mean(data.imputation.predictions.argmax(axis=1) == data.imputation._targets) > 0.8
     assert_learned(module.strengths())
 
 
@@ -90,3 +94,15 @@ def test_the_step_never_waits_for_a_real_gpu(variant):
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert all(strength.is_cuda for strength in am.strengths())
+
+
+@pytest.mark.parametrize(("jobs", "first", "expected"), [(4, 0, {0, 1, 2, 3}), (2, 1, {1, 2}), (6, 0, {0, 1, 2, 3})])
+def test_local_processes_spread_over_the_gpus_from_the_trainers(monkeypatch, jobs, first, expected):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    here = Placement.here(torch.device("cuda", first), jobs)
+    assert here._own_device().index == first
+    chosen = set()
+    for number in range(7, 7 + jobs):
+        monkeypatch.setattr(multiprocessing.current_process(), "name", f"LokyProcess-{number}")
+        chosen.add(replace(here, process=-1)._own_device().index)
+    assert chosen == expected

@@ -21,6 +21,7 @@ imputation:
   bootstrap: false
   cache_dir: null # the user's cache folder
   n_jobs: 1
+  scheduler: null # a Dask cluster, as in tcp://host:8786
   model: {} # changes to the model, as in +imputation.model.width=100
   imputer:
     epochs: null # 30% of the final fit's, or more on small data

@@ -1,12 +1,18 @@
+"""Fixtures that call the two commands in this process."""
+
 import json
 import logging
+import os
 import sys
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
+import pandas as pd
 import pytest
 from hydra.core.global_hydra import GlobalHydra
 
-from automodel.cli.main import train
+from automodel.cli.main import predict, train
 
 SMALL = ["model.width=16", "recipe.epochs=2", "imputation.imputer.epochs=1", "trainer.accelerator=cpu"]
 RUN = Path("run")
@@ -19,16 +25,15 @@ def _messages_restored():
     log.handlers, log.propagate = [], True
 
 
+def call_command(entry_point, *arguments):
+    GlobalHydra.instance().clear()
+    with mock.patch.object(sys, "argv", ["command", *arguments]), mock.patch.dict(os.environ):
+        entry_point()
+
+
 @pytest.fixture
-def command(monkeypatch):
-    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
-
-    def call(*arguments):
-        GlobalHydra.instance().clear()
-        monkeypatch.setattr(sys, "argv", ["train.py", *arguments])
-        train()
-
-    return call
+def command():
+    return partial(call_command, train)
 
 
 @pytest.fixture
@@ -47,5 +52,14 @@ def refusal(run, capsys):
             run(*arguments)
         assert stop.value.code == 1
         return capsys.readouterr().err
+
+    return call
+
+
+@pytest.fixture
+def predicted():
+    def call(*arguments):
+        call_command(predict, "run=run", *arguments)
+        return pd.read_csv("predictions.csv")
 
     return call
