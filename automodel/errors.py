@@ -10,11 +10,11 @@ class AutomodelError(Exception):
 
 
 class InputError(AutomodelError, ValueError):
-    """An argument, a data set, a file or a set-up that cannot be used."""
+    """An argument, a data set, a file or a set-up that cannot be used. It is also a `ValueError`."""
 
 
 class DivergenceError(AutomodelError, FloatingPointError):
-    """Training produced NaN or infinity."""
+    """Training produced NaN or infinity. It is also a `FloatingPointError`."""
 
 
 class StorageError(AutomodelError, OSError):

@@ -101,6 +101,7 @@ class Regularizer:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from a `state_dict` of the same shapes, `penalty`, `per` and `rule`."""
         check_version("This Regularizer state", state.get("version"), STATE_VERSION)
         for key, ours in self._layout().items():
             if state["layout"][key] != ours:

@@ -79,6 +79,7 @@ class AMLinearRegression(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Array:
+        """The mean of y for each row."""
         check_is_fitted(self)
         return validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
 

@@ -93,6 +93,7 @@ class AMNormalMeans(BaseEstimator):
         return self
 
     def posterior_mean(self, y: ArrayLike, sigma: ArrayLike = 1.0) -> Array:
+        """The estimate of each μ, for the fitted values or for new ones."""
         return self._summarise(lambda weights, means, _: (weights * means).sum(axis=1), y, sigma, blurred=False)
 
     def posterior_std(self, y: ArrayLike, sigma: ArrayLike = 1.0) -> Array:

@@ -24,7 +24,7 @@ IMPUTER_DEPTHS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 13, 1000])
 
 
 class _AMTree(BaseEstimator):
-    """λ is the depth. It minimises the tree's loss on the out-of-fold predictions of many other trees.
+    """A decision tree whose depth is its λ. That minimises the tree's loss on the out-of-fold predictions of many other trees.
 
     Args:
         n_imputers: About how many trees impute the future.
@@ -69,11 +69,13 @@ class _AMTree(BaseEstimator):
         return validate_data(self, X, accept_sparse="csr", dtype=np.float32, reset=False)
 
     def predict(self, X: Any) -> Array:
+        """As the tree in `estimator_` does."""
         features = self._checked(X)
         return self.estimator_.predict(features)
 
     @property
     def feature_importances_(self) -> Array:
+        """Those of the tree in `estimator_`."""
         check_is_fitted(self)
         return self.estimator_.feature_importances_
 
@@ -99,6 +101,7 @@ class AMDecisionTreeClassifier(ClassifierMixin, _AMTree):
         return float(1 - self.imputation_.predictions[np.arange(len(predicted)), predicted].mean())
 
     def predict_proba(self, X: Any) -> Array:
+        """A column for each of `classes_`."""
         features = self._checked(X)
         return self.estimator_.predict_proba(features)
 

@@ -20,7 +20,8 @@ FUTURES = ("posterior", "imputed")
 
 @dataclass(frozen=True)
 class Imputation:
-    """Every row's out-of-fold distributions, with their diagnostics.
+    """Every row's out-of-fold predictions, with their diagnostics. It comes from `AMDataModule.imputation`, or from an
+    estimator's `imputation_`.
 
     Attributes:
         ratio: The chosen resampling ratio α.

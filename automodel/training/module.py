@@ -29,6 +29,9 @@ class AMModule(PlainModule):
         rule: "adam" is the paper's clamped Adam. "mean" tracks the minimiser with running means.
         every: Steps between updates of λ.
         strength_lr: The clamped Adam's learning rate, η2.
+
+    Attributes:
+        model: The network, whose weights the module trains in place.
     """
 
     def __init__(
