@@ -4,7 +4,6 @@ import argparse
 import logging
 import re
 import time
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -19,9 +18,8 @@ from torch.utils.data import TensorDataset
 
 from automodel import AMDataModule, AMModule
 from automodel.models.networks import fully_connected, linear
-from automodel.training.process import tune_process
 from scripts.bench.data import images
-from scripts.bench.fit import QUIET
+from scripts.process import QUIET, prepare_process
 from scripts.store import DOCS, RESULTS, Store, timing_lock
 from scripts.tables import fill_section, table
 
@@ -30,20 +28,13 @@ SIZES = ((10_000, 10), (100_000, 10), (10_000, 100), (100_000, 100))  # rows and
 REPEATS = 3
 
 
-def _prepare_process() -> None:
-    torch.set_num_threads(1)
-    tune_process()
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    warnings.simplefilter("ignore")
-
-
 def _megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
 def growth(rows: int, classes: int) -> list[float]:
     """The whole method's processor seconds, and its peak memory over that of the process with the data in it."""
-    _prepare_process()
+    prepare_process()
     torch.manual_seed(0)
     inputs = torch.randn(rows, FEATURES)
     labels = torch.cat([part.argmax(dim=1) for part in map(torch.nn.Linear(FEATURES, classes), inputs.split(1000))])
@@ -69,7 +60,7 @@ def sharing() -> dict[str, list[float]]:
     """The three ways take turns. Each gives a real imputation's seconds, and a fit's when there is nothing to learn."""
     from distributed import LocalCluster
 
-    _prepare_process()
+    prepare_process()
     mnist = images("mnist", 0)
     real = partial(AMDataModule, mnist.train, partial(fully_connected, mnist.input_shape, 10), imputer={"epochs": 1})
     # A step or so of a linear model: what is left is sending the rows, setting up, and predicting.

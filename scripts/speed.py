@@ -1,10 +1,8 @@
 """What a step costs over a plain step. See docs/benchmarks.md."""
 
 import argparse
-import logging
 import statistics
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -20,8 +18,7 @@ from automodel import AMCallback, Regularizer
 from automodel.models.networks import convolutional, fully_connected
 from automodel.training.plain_data import PlainDataModule
 from automodel.training.plain_module import PlainModule
-from automodel.training.process import tune_process
-from scripts.bench.fit import QUIET
+from scripts.process import QUIET, prepare_process
 from scripts.store import DOCS, RESULTS, Store, timing_lock
 from scripts.tables import fill_section, table
 
@@ -102,10 +99,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m scripts.speed", description=__doc__)
     parser.add_argument("--repeats", type=int, default=7)
     repeats = parser.parse_args().repeats
-    torch.set_num_threads(1)
-    tune_process()
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    warnings.simplefilter("ignore")
+    prepare_process()
     store = Store(RESULTS / "speed.json")
     lines = []
     for name, (place, make_turn) in product(MODELS, {"plain loop": loop_turn, "Trainer": trainer_turn}.items()):

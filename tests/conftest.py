@@ -1,17 +1,15 @@
-import os
 import sys
-from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
 
+from tests import real_data
+
 pytest_plugins = ["tests.commands"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
-
-REAL_DATA = os.environ.get("AUTOMODEL_DATA")
 
 
 @pytest.fixture(autouse=True)
@@ -29,8 +27,7 @@ def _isolated(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def mnist_root(request):
-    root = request.config.invocation_params.dir / Path(REAL_DATA or "missing")
-    if not (root / "MNIST" / "raw").is_dir():
-        pytest.skip("needs real MNIST: set AUTOMODEL_DATA to a folder that holds MNIST/raw")
-    return root
+def mnist_root():
+    if not real_data.has_mnist():
+        pytest.skip(real_data.NEEDS_MNIST)
+    return real_data.ROOT

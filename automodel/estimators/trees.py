@@ -24,7 +24,7 @@ IMPUTER_DEPTHS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 13, 1000])
 
 
 class _AMTree(BaseEstimator):
-    """A decision tree whose depth is its λ. That minimises the tree's loss on the out-of-fold predictions of many other trees.
+    """A decision tree whose depth, its λ, minimises its loss on the out-of-fold predictions of many other trees.
 
     Args:
         n_imputers: About how many trees impute the future.

@@ -1,6 +1,6 @@
 """Loaders over `Rows`, whose order depends on the seed and the epoch alone, so that a resumed run repeats it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -35,10 +35,15 @@ class _EpochSampler(DistributedSampler[int]):
 
     def __init__(self, rows: _EpochRows, seed: int, world: tuple[int, int], relabel: Relabel | None) -> None:
         super().__init__(rows, *world, seed=seed)  # type: ignore[arg-type]
-        self.rows, self.relabel = rows, relabel
+        self.rows, self.relabel, self.finished = rows, relabel, False
+
+    def __iter__(self) -> Iterator[int]:
+        yield from super().__iter__()
+        self.finished = True
 
     def set_epoch(self, epoch: int) -> None:
         super().set_epoch(epoch)
+        self.finished = False
         if self.relabel is not None:
             rows = self.rows.rows
             self.rows.rows = replace(rows, targets=self.relabel(epoch).to(rows.targets).view_as(rows.targets))
@@ -49,6 +54,8 @@ class _SeededLoader(DataLoader[Any]):
 
     def __iter__(self) -> Any:
         sampler: Any = self.sampler
+        if isinstance(sampler, _EpochSampler) and sampler.finished:
+            sampler.set_epoch(sampler.epoch + 1)  # In a plain loop, nobody else does.
         if self.generator is not None and isinstance(sampler, _EpochSampler):
             self.generator.manual_seed(derive_seed(sampler.seed, sampler.rank, sampler.epoch))
         return super().__iter__()

@@ -13,6 +13,7 @@ from joblib import effective_n_jobs
 
 from automodel.imputation.cluster import worker_threads
 from automodel.training.isolation import CPU
+from automodel.training.process import keep_freed_memory
 
 # The random generators belong to the process, so fits in two of its threads would draw each other's numbers.
 _ONE_FIT = threading.RLock()
@@ -34,6 +35,8 @@ class Placement:
 
     @contextmanager
     def entered(self) -> Iterator[torch.device]:
+        if os.getpid() != self.process:
+            keep_freed_memory()
         with _ONE_FIT:
             threads, dtype, flush = torch.get_num_threads(), torch.get_default_dtype(), _flushes_denormals()
             # joblib limits the threads of its own processes. A Dask worker has as many as it was started with.

@@ -1,4 +1,4 @@
-"""Settings of the whole process that speed up training on a CPU. Only programs call this, never the library."""
+"""Process-wide settings that speed up training on a CPU, for our commands and workers but not a user's process."""
 
 import ctypes
 import platform
@@ -12,6 +12,10 @@ LARGEST_MMAP_THRESHOLD = 32 << 20
 def tune_process() -> None:
     # Weights that a penalty drives toward zero end as denormal numbers, which are very slow on many processors.
     torch.set_flush_denormal(True)
+    keep_freed_memory()
+
+
+def keep_freed_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         # By default each step's activations go back to the system, and the next step pays to fault them in again.
         libc = ctypes.CDLL(None)

@@ -1,9 +1,7 @@
 """One fit of one method, under a real Trainer, and its scores."""
 
-import logging
 import math
 import time
-import warnings
 from functools import partial
 from typing import Any
 
@@ -20,17 +18,14 @@ from automodel.seeds import derive_seed
 from automodel.training.baselines import FixedPenalty, KeepBestEpoch
 from automodel.training.plain_data import PlainDataModule
 from automodel.training.plain_module import PlainModule
-from automodel.training.process import tune_process
 from automodel.training.schedule import default_epochs
 from automodel.training.selection import is_matrix
 from scripts.bench.tasks import Task
+from scripts.process import QUIET, prepare_process
 
 VALIDATION_SHARE = 1 / 6
 CALIBRATION_BINS = 10
 MONITORS = {"classification": "val_error", "regression": "val_rmse", "language": "val_loss"}
-QUIET: dict[str, Any] = dict.fromkeys(
-    ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-)
 
 
 def fit(
@@ -44,7 +39,7 @@ def fit(
     step_options: dict[str, Any] | None = None,
 ) -> dict[str, float]:
     """Scores on the test rows, or with `validate` on a sixth of the training rows, which the fit then never sees."""
-    _prepare_process()
+    prepare_process()
     splits = task.load(seed)
     epochs = task.epochs or default_epochs(len(splits.train), task.batch_size)
     judged = splits.test
@@ -77,13 +72,6 @@ def fit(
         return dict.fromkeys(("error", "loss", "calibration", "seconds"), math.inf)
     seconds = time.process_time() - start
     return {**_scores(task, module.eval(), judged), "seconds": seconds}
-
-
-def _prepare_process() -> None:
-    torch.set_num_threads(1)
-    tune_process()
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    warnings.simplefilter("ignore")
 
 
 def _hold_out(splits: DataSplits, seed: int) -> DataSplits:

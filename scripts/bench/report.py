@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from automodel.files import atomic_write
 from scripts.bench.fit import VALIDATION_SHARE
-from scripts.bench.search import METHODS, grid
+from scripts.bench.search import METHODS, grid, plain_seconds
 from scripts.bench.tasks import Task
 from scripts.tables import cell, fill_section, table
 
@@ -38,9 +38,10 @@ class TaskResults:
 
     def over_plain_time(self, method: str) -> float | None:
         """A search costs its starting grid, on five sixths of the rows, and the final fit."""
-        own, plain = self.values(method, "seconds"), self.values("plain", "seconds")
+        own = self.stored.get(f"{method} test 0")
+        plain = own and plain_seconds(self.stored, own["processor"])
         fits = 1 + len(grid(self.task, method)[1]) * (1 - VALIDATION_SHARE)
-        return fits * own[0] / plain[0] if own and plain else None
+        return fits * own["seconds"] / plain if plain else None
 
 
 def write_report(tasks: Mapping[str, Task], results: Mapping[str, Mapping[str, Any]], folder: Path) -> Path:

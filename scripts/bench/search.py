@@ -1,11 +1,12 @@
 """A method's results on a task: its grid is searched on validation rows, and the best value refitted on all rows."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 from scripts.bench.fit import fit
 from scripts.bench.tasks import Task
+from scripts.process import processor
 from scripts.store import Store, timing_lock
 
 METHODS = {
@@ -41,6 +42,15 @@ def run_method(store: Store, task: Task, method: str) -> None:
     for seed in range(task.seeds):
         value = _search(store, task, method, seed if task.search_each_seed else 0)
         store.get(f"{method} test {seed}", partial(_final_fit, task, method, value, seed))
+    stored = store.read()
+    if stored[f"{method} test 0"]["processor"] == processor() and not plain_seconds(stored, processor()):
+        store.get(f"plain time {processor()}", partial(_final_fit, task, "plain", None, 0))
+
+
+def plain_seconds(stored: Mapping[str, Any], timed_on: str) -> float | None:
+    """The benchmark may be resumed on another machine, so times are compared only within one kind of processor."""
+    runs = (run for key, run in stored.items() if key.startswith("plain ") and run.get("processor") == timed_on)
+    return next((run["seconds"] for run in runs), None)
 
 
 def _search(store: Store, task: Task, method: str, seed: int) -> float | None:
@@ -61,8 +71,9 @@ def _search(store: Store, task: Task, method: str, seed: int) -> float | None:
     return None
 
 
-def _final_fit(task: Task, method: str, value: float | None, seed: int) -> dict[str, float | None]:
+def _final_fit(task: Task, method: str, value: float | None, seed: int) -> dict[str, Any]:
     """Only the first seed is timed."""
-    with timing_lock() if seed == 0 else nullcontext():
-        result = fit(task, method, value, seed)
-    return {**result, "seconds": result["seconds"] if seed == 0 else None, "value": value}
+    if seed:
+        return {**fit(task, method, value, seed), "seconds": None, "value": value}
+    with timing_lock():
+        return {**fit(task, method, value, seed), "value": value, "processor": processor()}

@@ -226,3 +226,14 @@ def test_a_diverging_imputer_stops_with_advice_and_caches_nothing(tmp_path):
     with pytest.raises(FloatingPointError, match="learning rate"):
         data.setup("fit")
     assert not list((tmp_path / "cache").iterdir())
+
+
+@pytest.mark.parametrize("stream", ["train_dataloader", "future_dataloader"])
+def test_a_plain_loop_gets_a_new_pass_each_time(stream):
+    make_loader = getattr(AMDataModule(line(), regressor, task="regression", imputer={"epochs": 1}), stream)
+    plain, told, passes = make_loader(), make_loader(), []
+    for epoch in range(3):
+        told.sampler.set_epoch(epoch)
+        passes.append(torch.cat([targets for _, targets in plain]))
+        assert torch.equal(passes[-1], torch.cat([targets for _, targets in told]))
+    assert not torch.equal(passes[0], passes[1])

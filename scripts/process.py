@@ -1,0 +1,30 @@
+"""The same conditions for every measurement."""
+
+import logging
+import platform
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from automodel.training.process import tune_process
+
+QUIET: dict[str, Any] = dict.fromkeys(
+    ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+)
+
+
+def prepare_process() -> None:
+    torch.set_num_threads(1)
+    tune_process()
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore")
+
+
+def processor() -> str:
+    """Virtual machines of different generations share a model name, so the family goes with it."""
+    path = Path("/proc/cpuinfo")
+    fields = dict(re.findall(r"(.+?)\s*: (.+)", path.read_text())) if path.exists() else {}
+    return f"{fields.get('model name', platform.processor())}, family {fields.get('cpu family', 'unknown')}"
