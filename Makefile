@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test lint bench speed studies own-data
+.PHONY: install run test lint check-install bench speed ablations paper scaling studies own-data
 
 install: $(INSTALLED)
 
@@ -23,6 +23,9 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+check-install:
+	PYTHON=$(PYTHON) bash scripts/check_install.sh
+
 # The measurements in docs/. Each resumes from scripts/results/.
 BENCH_INSTALLED := .venv/.bench-installed
 SIZE ?= quick
@@ -34,11 +37,11 @@ $(BENCH_INSTALLED): $(INSTALLED)
 bench: $(BENCH_INSTALLED)
 	$(BIN)/python -m scripts.bench --size $(SIZE) $(ARGS)
 
-speed: $(INSTALLED)
-	$(BIN)/python -m scripts.speed $(ARGS)
+speed ablations scaling studies: $(INSTALLED)
+	$(BIN)/python -m scripts.$@ $(ARGS)
 
-studies: $(INSTALLED)
-	$(BIN)/python -m scripts.studies $(ARGS)
+paper: $(INSTALLED)
+	$(BIN)/python -m scripts.paper_mnist $(ARGS)
 
 own-data: $(BENCH_INSTALLED)
 	$(BIN)/python -m scripts.own_data

@@ -19,6 +19,7 @@ from automodel.imputation.splits import Plan
 from tests.cluster.conftest import wait_until
 from tests.cluster.imputers import TARGETS, mean_of
 from tests.data.samples import shop, swatches
+from tests.manual.snippets import run_page
 from tests.toys import assert_identical, blobs, network
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -119,3 +120,7 @@ def test_an_error_in_a_fit_comes_back_as_itself(cluster):
     data = AMDataModule(blobs(), lambda: nn.Linear(4, 3), imputer={"lr": 1e38}, scheduler=cluster.address)
     with pytest.raises(FloatingPointError, match="learning rate"):
         data.setup("fit")
+
+
+def test_the_manuals_snippets_run_on_a_cluster(cluster):
+    run_page("docs/scaling.md", {"tcp://127.0.0.1:8786": cluster.address})

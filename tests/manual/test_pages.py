@@ -1,0 +1,47 @@
+"""The manual's snippets run, and its links lead somewhere. The page about clusters runs in tests/cluster."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tests.data.samples import shop, swatches
+from tests.manual.snippets import PAGES, ROOT, blocks, run_page, text_of
+
+SPECIAL = {"README.md", "docs/research.md", "docs/scaling.md", "docs/your-data.md"}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page not in SPECIAL and blocks(text_of(page))])
+def test_a_pages_snippets_run(page):
+    run_page(page)
+
+
+def test_the_readme_needs_no_file_of_the_readers():
+    run_page("README.md")
+    assert len(pd.read_csv("predictions.csv")) == 442
+
+
+def test_the_snippets_for_ones_own_data_run():
+    shop().to_csv("shop.csv", index=False)
+    shop(5, seed=1).drop(columns="price").to_csv("new.csv", index=False)
+    swatches(Path("photos"))
+    run_page("docs/your-data.md")
+    assert len(pd.read_csv("predictions.csv")) == 5
+
+
+def test_the_snippets_on_mnist_run(mnist_root, monkeypatch):
+    monkeypatch.setenv("AUTOMODEL_DATA", str(mnist_root))
+    run_page("docs/research.md")
+    assert len(list(Path("runs").glob("*/metrics.json"))) == 5
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_pages_links_lead_somewhere(page):
+    for link in re.findall(r'(?:\]\(|src=")(?!https:)([^)"]+)', text_of(page)):
+        name, _, anchor = link.partition("#")
+        target = (ROOT / page).parent / name if name else ROOT / page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", text_of(target), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings], link
