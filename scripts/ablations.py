@@ -18,7 +18,7 @@ VARIANTS: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "No imputation": ("callback", {}, {}),
     "The imputers' future, not the posterior": ("am", {"future": "imputed"}, {}),
     "One round": ("am", {"rounds": 1}, {}),
-    "α = 1, with no choice": ("am", {"ratios": [1.0]}, {}),
+    "α chosen from 0.8 and 1.2": ("am", {"ratios": [0.8, 1.2]}, {}),
     "No floor": ("am", {}, {"floor": 0}),
     "λ per tensor": ("am", {}, {"per": "tensor"}),
     "λ on every second step": ("am", {}, {"every": 2}),

@@ -108,7 +108,7 @@ def _is_first_rank() -> bool:
 
 
 def _log_imputation(imputation: Imputation, trainer: L.Trainer) -> None:
-    log.info("Chose the ratio %g (KS distance %.3g).", imputation.ratio, imputation.ks_statistic)
+    log.info("Imputed at the ratio %g (KS distance %.3g).", imputation.ratio, imputation.ks_statistic)
     for writer in tensorboard_writers(trainer):
         writer.add_figure("imputation/qq_plot", imputation.qq_plot(), 0, close=False)
         writer.add_figure("imputation/ks_by_ratio", ks_plot(imputation.calibration, imputation.ratio), 0, close=False)

@@ -46,7 +46,7 @@ class Plan:
 
     rounds: int = 2
     folds: int = 2
-    ratios: Sequence[float] = (0.8, 1.2)
+    ratios: Sequence[float] = (1.0,)
     bootstrap: bool = False
     seed: int = 0
 

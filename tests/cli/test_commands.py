@@ -40,6 +40,13 @@ def test_a_run_folder_holds_the_result_and_weights_that_load_without_the_package
     assert set(tags["images"]) == {"am/first_layer_strength", "imputation/qq_plot", "imputation/ks_by_ratio"}
 
 
+def test_a_run_chooses_among_several_ratios_and_logs_each(run):
+    metrics = run("imputation.ratios=[0.5,2.0]")
+    logged = EventAccumulator(str(RUN / "tensorboard")).Reload().Scalars("imputation/ks_by_ratio_percent")
+    assert [event.step for event in logged] == [50, 200]
+    assert metrics["ratio"] == min(logged, key=lambda event: event.value).step / 100
+
+
 def test_the_seed_decides_the_result(run):
     for folder, seed in (("a", 1), ("b", 1), ("c", 2)):
         run(f"seed={seed}", f"imputation.cache_dir={folder}-cache", folder=folder)
@@ -52,8 +59,8 @@ def test_a_new_final_penalty_reuses_the_folds_and_still_counts_their_time(run):
     for path in Path("cache").iterdir():
         np.savez(path, **{**np.load(path), "seconds": 1000.0})
     metrics = run("imputation.cache_dir=cache", "method.penalty=l2", "method.per=model", folder="b")
-    assert len(list(Path("cache").iterdir())) == 6
-    assert metrics["seconds"] > 6000
+    assert len(list(Path("cache").iterdir())) == 4
+    assert metrics["seconds"] > 4000
 
 
 @pytest.mark.parametrize("method", ["l1", "l2", "dropout", "early_stopping"])

@@ -30,14 +30,18 @@ def predictions(train_set=None, model_fn=lambda: nn.Sequential(nn.Dropout(0.2), 
     return AMDataModule(rows, model_fn, batch_size=8, imputer={"epochs": 3}, **options).imputation.predictions
 
 
-def witness(folder):
-    (folder / f"{os.getpid()} {torch.get_num_threads()} {(torch.tensor(1e-38) / 4).item() == 0}").touch()
+def witness(folder, caller):
+    """Waits for a second worker: fits this short could all end before Dask has spread them."""
+    if os.getpid() != caller:
+        (folder / f"{os.getpid()} {torch.get_num_threads()} {(torch.tensor(1e-38) / 4).item() == 0}").touch()
+        wait_until(lambda: len(list(folder.glob("* * *"))) > 1)
     return network()
 
 
 def test_an_address_a_client_and_joblibs_own_backend_give_the_serial_result(cluster):
+    two_waves = partial(predictions, ratios=(0.8, 1.2))
+    np.testing.assert_array_equal(two_waves(scheduler=cluster.address), two_waves())
     serial = predictions()
-    np.testing.assert_array_equal(predictions(scheduler=cluster.address), serial)
     np.testing.assert_array_equal(predictions(scheduler=cluster.client), serial)
     with joblib.parallel_config(backend="dask", client=cluster.client):
         np.testing.assert_array_equal(predictions(n_jobs=2), serial)
@@ -46,9 +50,9 @@ def test_an_address_a_client_and_joblibs_own_backend_give_the_serial_result(clus
 
 def test_both_workers_fit_with_their_own_threads_and_the_callers_arithmetic(cluster, tmp_path):
     flushed = torch.set_flush_denormal(True)
-    predictions(model_fn=partial(witness, tmp_path), scheduler=cluster.address)
+    predictions(model_fn=partial(witness, tmp_path, os.getpid()), scheduler=cluster.address)
     expected = {f"{pid} 1 {flushed}" for pid in cluster.client.run(os.getpid).values()}
-    assert {path.name for path in tmp_path.glob("* * *") if not path.name.startswith(f"{os.getpid()} ")} == expected
+    assert {path.name for path in tmp_path.glob("* * *")} == expected
 
 
 def test_fits_in_threads_of_one_process_do_not_share_random_numbers():
@@ -94,7 +98,7 @@ def test_one_override_sends_a_run_to_the_cluster(cluster, run, command, argument
     call = (lambda *given, folder: command(*given, f"output_dir={folder}")) if arguments else run
     before = sum(cluster.client.run(lambda dask_worker: dask_worker.state.executed_count).values())
     call(*arguments.split(), f"imputation.scheduler={cluster.address}", "imputation.cache_dir=a", folder="remote")
-    assert sum(cluster.client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= before + 6
+    assert sum(cluster.client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= before + 4
     call(*arguments.split(), "imputation.cache_dir=b", folder="local")
     assert_identical(*(torch.load(f"{name}/weights.pt", weights_only=True) for name in ("remote", "local")))
 

@@ -13,6 +13,7 @@ from automodel.imputation.predictive import Gaussian
 from automodel.imputation.splits import Plan
 
 TARGETS = np.random.default_rng(0).normal(size=600)
+TWO_WAVES = Plan(ratios=(0.8, 1.2))
 
 
 class MeanImputer:
@@ -78,7 +79,7 @@ def test_the_standard_bootstrap_has_no_folds():
 
 
 def test_the_result_depends_on_the_seed_and_not_on_the_number_of_jobs():
-    serial, parallel = (impute(MeanImputer(), TARGETS, Plan(), n_jobs=jobs).predictions for jobs in (1, 2))
+    serial, parallel = (impute(MeanImputer(), TARGETS, TWO_WAVES, n_jobs=jobs).predictions for jobs in (1, 2))
     np.testing.assert_array_equal(serial, parallel)
     assert not np.array_equal(serial, impute(MeanImputer(), TARGETS, Plan(seed=1)).predictions)
 
@@ -86,16 +87,16 @@ def test_the_result_depends_on_the_seed_and_not_on_the_number_of_jobs():
 def test_an_interruption_loses_only_the_fold_in_progress(tmp_path):
     cache, second = FoldCache(tmp_path, "key", Gaussian), MeanImputer()
     with pytest.raises(KeyboardInterrupt):
-        impute(MeanImputer(fail_after=3), TARGETS, Plan(), cache=cache)
-    resumed = impute(second, TARGETS, Plan(), cache=cache)
-    assert len(second.splits) == Plan().fits - 3
-    np.testing.assert_array_equal(resumed.predictions, impute(MeanImputer(), TARGETS, Plan()).predictions)
+        impute(MeanImputer(fail_after=3), TARGETS, TWO_WAVES, cache=cache)
+    resumed = impute(second, TARGETS, TWO_WAVES, cache=cache)
+    assert len(second.splits) == TWO_WAVES.fits - 3
+    np.testing.assert_array_equal(resumed.predictions, impute(MeanImputer(), TARGETS, TWO_WAVES).predictions)
 
 
 @pytest.mark.parametrize("damage", ["empty", "truncated", "flipped", "swapped", "pickled"])
 def test_a_damaged_entry_is_fitted_again_with_a_warning(tmp_path, damage):
     cache, second = FoldCache(tmp_path, "key", Gaussian), MeanImputer()
-    expected = impute(MeanImputer(), TARGETS, Plan(), cache=cache)
+    expected = impute(MeanImputer(), TARGETS, TWO_WAVES, cache=cache)
     path, other = sorted(tmp_path.glob("*.npz"))[:2]
     content = path.read_bytes()
     flipped = content[:2000] + bytes([content[2000] ^ 1]) + content[2001:]
@@ -104,7 +105,7 @@ def test_a_damaged_entry_is_fitted_again_with_a_warning(tmp_path, damage):
     else:
         path.write_bytes({"empty": b"", "truncated": content[:-30], "flipped": flipped}.get(damage, other.read_bytes()))
     with pytest.warns(UserWarning, match="damaged"):
-        result = impute(second, TARGETS, Plan(), cache=cache)
+        result = impute(second, TARGETS, TWO_WAVES, cache=cache)
     assert len(second.splits) == 1
     np.testing.assert_array_equal(result.predictions, expected.predictions)
 

@@ -16,7 +16,7 @@ recipe:
 imputation:
   rounds: 2
   folds: 2
-  ratios: [0.8, 1.2]
+  ratios: [1.0]
   future: posterior
   bootstrap: false
   cache_dir: null # the user's cache folder
