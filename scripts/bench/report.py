@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from automodel.files import atomic_write
 from scripts.bench.fit import VALIDATION_SHARE
-from scripts.bench.search import METHODS, grid, plain_seconds
+from scripts.bench.search import METHODS, grid
 from scripts.bench.tasks import Task
 from scripts.tables import cell, fill_section, table
 
@@ -39,9 +39,8 @@ class TaskResults:
     def over_plain_time(self, method: str) -> float | None:
         """A search costs its starting grid, on five sixths of the rows, and the final fit."""
         own = self.stored.get(f"{method} test 0")
-        plain = own and plain_seconds(self.stored, own["processor"])
         fits = 1 + len(grid(self.task, method)[1]) * (1 - VALIDATION_SHARE)
-        return fits * own["seconds"] / plain if plain else None
+        return fits * own["seconds"] / own["plain_seconds"] if own else None
 
 
 def write_report(tasks: Mapping[str, Task], results: Mapping[str, Mapping[str, Any]], folder: Path) -> Path:

@@ -1,7 +1,8 @@
 """A method's results on a task: its grid is searched on validation rows, and the best value refitted on all rows."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 from scripts.bench.fit import fit
@@ -42,15 +43,6 @@ def run_method(store: Store, task: Task, method: str) -> None:
     for seed in range(task.seeds):
         value = _search(store, task, method, seed if task.search_each_seed else 0)
         store.get(f"{method} test {seed}", partial(_final_fit, task, method, value, seed))
-    stored = store.read()
-    if stored[f"{method} test 0"]["processor"] == processor() and not plain_seconds(stored, processor()):
-        store.get(f"plain time {processor()}", partial(_final_fit, task, "plain", None, 0))
-
-
-def plain_seconds(stored: Mapping[str, Any], timed_on: str) -> float | None:
-    """The benchmark may be resumed on another machine, so times are compared only within one kind of processor."""
-    runs = (run for key, run in stored.items() if key.startswith("plain ") and run.get("processor") == timed_on)
-    return next((run["seconds"] for run in runs), None)
 
 
 def _search(store: Store, task: Task, method: str, seed: int) -> float | None:
@@ -72,8 +64,16 @@ def _search(store: Store, task: Task, method: str, seed: int) -> float | None:
 
 
 def _final_fit(task: Task, method: str, value: float | None, seed: int) -> dict[str, Any]:
-    """Only the first seed is timed."""
+    """Only the first seed is timed, beside a plain run of this process: a study may resume on a faster machine."""
     if seed:
         return {**fit(task, method, value, seed), "seconds": None, "value": value}
     with timing_lock():
-        return {**fit(task, method, value, seed), "value": value, "processor": processor()}
+        plain = _timed_plain_fit(task)
+        own = plain if method == "plain" else fit(task, method, value, seed)
+    return {**own, "value": value, "plain_seconds": plain["seconds"], "processor": processor()}
+
+
+@cache
+def _timed_plain_fit(task: Task) -> dict[str, float]:
+    fit(replace(task.quick(), epochs=1), "plain", None, 0)  # Loads the libraries.
+    return fit(task, "plain", None, 0)
