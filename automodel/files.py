@@ -16,16 +16,10 @@ WRITE_FAILURES = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS}
 
 
 @contextmanager
-def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    # Beside the target, because a rename is atomic only within one file system.
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+def writing_to(path: Path) -> Iterator[None]:
+    """Give a full or read-only disk an error that names the place and the remedy."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        yield
     except (OSError, RuntimeError) as error:
         # torch.save answers a full disk with a RuntimeError of its own.
         cause = error if isinstance(error, OSError) else error.__context__
@@ -34,6 +28,20 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
         raise StorageError(
             f"Cannot write {path}: {cause.strerror}. What was stored before is whole. Make room, or use another folder."
         ) from error
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    # Beside the target, because a rename is atomic only within one file system.
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with writing_to(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
     finally:
         with suppress(OSError):
             partial.unlink()

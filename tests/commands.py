@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import sys
+import threading
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -20,7 +21,8 @@ RUN = Path("run")
 
 @pytest.fixture(autouse=True)
 def _messages_restored():
-    yield
+    with mock.patch.object(threading, "excepthook", threading.excepthook):
+        yield
     log = logging.getLogger("automodel")
     log.handlers, log.propagate = [], True
 

@@ -1,6 +1,7 @@
 """One run, from its config to its folder."""
 
 import logging
+import threading
 import time
 import warnings
 from contextlib import nullcontext
@@ -21,6 +22,7 @@ from automodel.cli.run_folder import REPORT, RunFolder
 from automodel.cli.trainers import build_trainer, check_trainer_options
 from automodel.data.splits import DataSplits
 from automodel.errors import InputError
+from automodel.files import writing_to
 from automodel.imputation.plots import ks_plot
 from automodel.imputation.record import Imputation
 from automodel.prediction.stored import Member
@@ -48,7 +50,7 @@ def run(job: Job) -> None:
     for note in splits.source.notes if first_rank else ():
         log.info(note)
 
-    with folder.claimed(stored) if first_rank else nullcontext():
+    with writing_to(job.folder), folder.claimed(stored) if first_rank else nullcontext():
         metrics = folder.result()
         if metrics is None:
             if first_rank:
@@ -131,3 +133,10 @@ def _quieten() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
     warnings.filterwarnings("ignore", message=r"Checkpoint directory .* exists and is not empty|.*LeafSpec")
+    threading.excepthook = _show_thread_failure
+
+
+def _show_thread_failure(failure: threading.ExceptHookArgs) -> None:
+    """TensorBoard raises its writer thread's error again in the main thread, where it gets our message."""
+    if not type(failure.thread).__module__.startswith("tensorboard."):
+        threading.__excepthook__(failure)
