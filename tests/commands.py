@@ -17,6 +17,7 @@ from automodel.cli.main import predict, train
 
 SMALL = ["model.width=16", "recipe.epochs=2", "imputation.imputer.epochs=1", "trainer.accelerator=cpu"]
 RUN = Path("run")
+SCRIPT = str(Path(__file__).parents[1] / "train.py")
 
 
 @pytest.fixture(autouse=True)

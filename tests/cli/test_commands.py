@@ -13,10 +13,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 from automodel.data.builtin import digits
-from tests.commands import RUN, SMALL
+from tests.commands import RUN, SCRIPT, SMALL
 from tests.toys import assert_identical
-
-SCRIPT = str(Path(__file__).parents[2] / "train.py")
 
 
 def weights(folder):

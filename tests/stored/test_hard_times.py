@@ -20,7 +20,7 @@ from automodel.imputation.engine import impute
 from automodel.imputation.predictive import Gaussian
 from automodel.imputation.splits import Plan
 from tests.cluster.imputers import TARGETS, mean_of
-from tests.commands import RUN, SMALL
+from tests.commands import RUN, SCRIPT, SMALL
 from tests.toys import assert_identical
 
 IMPUTER = partial(mean_of, TARGETS)
@@ -100,9 +100,9 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_run_resumes(run, refusal,
 
 
 def test_the_command_answers_a_full_disk_without_a_traceback(run):
+    command = [sys.executable, "-B", SCRIPT, *SMALL, f"output_dir={RUN}"]
     with room_for(10_000):
-        command = [sys.executable, "-B", "-c", "from automodel.cli.main import train; train()"]
-        process = subprocess.Popen([*command, *SMALL, f"output_dir={RUN}"], stdout=PIPE, stderr=PIPE, text=True)
+        process = subprocess.Popen(command, stdout=PIPE, stderr=PIPE, text=True)
     message = process.communicate(timeout=300)[1]
     assert process.returncode == 1
     assert f"{RUN}: File too large. What was stored before is whole" in message.splitlines()[-1]
