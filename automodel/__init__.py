@@ -4,6 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from automodel.errors import AutomodelError, DivergenceError, InputError
+from automodel.locations import install_finder
+
+install_finder()
 
 if TYPE_CHECKING:
     from automodel.estimation.regularizer import Regularizer
@@ -11,10 +14,10 @@ if TYPE_CHECKING:
     from automodel.estimators.normal_means import AMNormalMeans
     from automodel.estimators.trees import AMDecisionTreeClassifier, AMDecisionTreeRegressor
     from automodel.imputation.record import Imputation
-    from automodel.prediction.predictor import Predictor
-    from automodel.training.callback import AMCallback
-    from automodel.training.datamodule import AMDataModule
-    from automodel.training.module import AMModule
+    from automodel.networks.callback.callback import AMCallback
+    from automodel.networks.datamodule import AMDataModule
+    from automodel.networks.module import AMModule
+    from automodel.runs.prediction.predictor import Predictor
 
 __all__ = [
     "AMCallback",
@@ -34,15 +37,15 @@ __all__ = [
 
 # Loaded on first use, so that a program pays only for the libraries that it needs.
 _HOMES = {
-    "AMCallback": "automodel.training.callback",
-    "AMDataModule": "automodel.training.datamodule",
+    "AMCallback": "automodel.networks.callback.callback",
+    "AMDataModule": "automodel.networks.datamodule",
     "AMDecisionTreeClassifier": "automodel.estimators.trees",
     "AMDecisionTreeRegressor": "automodel.estimators.trees",
     "AMLinearRegression": "automodel.estimators.linear",
     "AMNormalMeans": "automodel.estimators.normal_means",
-    "AMModule": "automodel.training.module",
+    "AMModule": "automodel.networks.module",
     "Imputation": "automodel.imputation.record",
-    "Predictor": "automodel.prediction.predictor",
+    "Predictor": "automodel.runs.prediction.predictor",
     "Regularizer": "automodel.estimation.regularizer",
 }
 

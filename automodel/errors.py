@@ -1,7 +1,8 @@
 """The errors whose message is all that a user needs, and the argument checks that raise them."""
 
+import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
 
@@ -48,3 +49,10 @@ def check_version(what: str, found: object, supported: int) -> None:
         )
     if found != supported:
         raise InputError(f"{what} has the unknown format version {found!r}. Restore it from a copy.")
+
+
+def unknown(what: str, name: str, valid: Iterable[str]) -> str:
+    choices = sorted(valid)
+    close = difflib.get_close_matches(name, choices, n=1)
+    hint = f" Did you mean {close[0]}?" if close else ""
+    return f"Unknown {what} {name!r}.{hint} Valid ones are: {', '.join(choices)}."

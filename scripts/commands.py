@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 from hydra import compose, initialize_config_module
 
-from automodel.cli.config import CONFIG_MODULE, CONFIG_NAME, Job, read_config, register_resolvers
+from automodel.cli.config import CONFIG_NAME, read_config, register_resolvers
 from automodel.cli.overrides import quote_names
+from automodel.locations import CONFIG_MODULE
+from automodel.runs.settings import Job
 
 
 def compose_job(overrides: Sequence[str]) -> Job:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from automodel.imputation.predictive import Array
+from automodel.arrays import Array
 
 
 def read_gasoline() -> tuple[Array, Array]:

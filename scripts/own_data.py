@@ -7,7 +7,6 @@ import contextlib
 import io
 import json
 import logging
-import math
 import os
 import subprocess
 import sys
@@ -26,11 +25,12 @@ from sklearn.metrics import average_precision_score
 from torch.utils.data import TensorDataset
 
 from automodel import AMDataModule, Predictor
-from automodel.cli.build import load_data
 from automodel.cli.config import Job
-from automodel.cli.run import run
 from automodel.data.builtin import digits
 from automodel.models.networks import fully_connected
+from automodel.runs.build import load_data
+from automodel.runs.run import run
+from automodel.uncertainty import conformal
 from scripts.bench.data import LOOKALIKES, confuse, images
 from scripts.commands import compose_job
 from scripts.gasoline import read_gasoline
@@ -95,18 +95,20 @@ def coverage(frame: pd.DataFrame, model: str, seed: int) -> list[float]:
         theirs, splits = Predictor(job.folder), load_data(job.config)
     assert splits.val is not None
     (inputs, targets), (held_inputs, held_targets) = ([t.numpy() for t in s.tensors] for s in (splits.test, splits.val))
-    forecast = ours._forecast([torch.tensor(inputs)], LEVEL)
-    values, held = (theirs._forecast([torch.tensor(rows)], LEVEL).values for rows in (inputs, held_inputs))
+    forecast = ours.forecast([torch.tensor(inputs)], LEVEL)
+    values, held = (theirs.forecast([torch.tensor(rows)], LEVEL).values for rows in (inputs, held_inputs))
 
-    def errors(predicted: Any, truth: Any) -> Any:
-        return np.abs(predicted - truth) if predicted.ndim == 1 else -predicted[np.arange(len(truth)), truth]
-
-    threshold = np.sort(errors(held, held_targets))[min(math.ceil(LEVEL * (len(held) + 1)), len(held)) - 1]
+    threshold = conformal.threshold(np.sort(conformal.surprise(held, held_targets)), LEVEL)
     assert forecast.region is not None
     sizes = [np.diff(forecast.region).mean(), 2 * threshold]
     if splits.classes > 1:
         sizes = [forecast.region.sum(axis=1).mean(), (-values <= threshold).sum(axis=1).mean()]
-    found = forecast.covers(targets).mean(), sizes[0], (errors(values, targets) <= threshold).mean(), sizes[1]
+    found = (
+        forecast.covers(targets).mean(),
+        sizes[0],
+        (conformal.surprise(values, targets) <= threshold).mean(),
+        sizes[1],
+    )
     return list(map(float, found))
 
 

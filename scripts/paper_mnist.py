@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from automodel.cli.run import run
-from automodel.cli.run_folder import CHECKPOINTS, RunFolder
+from automodel.runs.folder import CHECKPOINTS, RunFolder
+from automodel.runs.run import run
 from scripts.commands import compose_job
 from scripts.store import DOCS, RESULTS, ROOT, Store
 from scripts.tables import fill_section, table

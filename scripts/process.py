@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from automodel.training.process import tune_process
+from automodel.networks.runtime.process import tune_process
 
 QUIET: dict[str, Any] = dict.fromkeys(
     ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False

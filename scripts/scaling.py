@@ -69,7 +69,7 @@ def sharing() -> dict[str, list[float]]:
     )
 
     def seconds(data: AMDataModule) -> float:
-        data._targets()  # Reads and hashes the rows, which is the same for all.
+        data.targets()  # Reads and hashes the rows, which is the same for all.
         start = time.perf_counter()
         data.setup("fit")
         return time.perf_counter() - start

@@ -16,8 +16,8 @@ from torch.utils.data import TensorDataset
 
 from automodel import AMCallback, Regularizer
 from automodel.models.networks import convolutional, fully_connected
-from automodel.training.plain_data import PlainDataModule
-from automodel.training.plain_module import PlainModule
+from automodel.networks.plain_data import PlainDataModule
+from automodel.networks.plain_module import PlainModule
 from scripts.process import QUIET, prepare_process
 from scripts.store import DOCS, RESULTS, Store, timing_lock
 from scripts.tables import fill_section, table

@@ -74,5 +74,9 @@ def assert_identical(first, second):
 
 
 def assert_learned(strengths):
+    """Each λ has left zero by more than rounding, is still below the gradients' own scale, and differs by weight."""
     assert strengths
-    assert all(value.isfinite().all() and (value >= 0).all() and value.max() > 0 for value in strengths.values())
+    for name, value in strengths.items():
+        assert value.min() >= 0, name
+        assert 1e-6 < value.max() < 1, name
+        assert value.numel() == 1 or len(value.unique()) > 2, name

@@ -13,11 +13,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from automodel.cli.config import CONFIG_MODULE, CONFIG_NAME, read_config, register_resolvers
+from automodel.cli.config import CONFIG_NAME, read_config, refuse_hidden_configs, register_resolvers
 from automodel.cli.overrides import explain, open_trainer_keys, quote_names
 from automodel.cli.predict import run_prediction
-from automodel.cli.targets import make_importable, refuse_hidden_configs
 from automodel.errors import AutomodelError
+from automodel.locations import CONFIG_MODULE
+from automodel.runs.targets import make_importable
 
 log = logging.getLogger("automodel")
 
@@ -39,12 +40,13 @@ def train() -> None:
 @hydra.main(config_path=f"pkg://{CONFIG_MODULE}", config_name=CONFIG_NAME, version_base="1.3")
 def _run(raw: DictConfig) -> None:
     try:
-        job = read_config(raw, sweep=HydraConfig.get().mode == RunMode.MULTIRUN)
-        folders = [Path(source.path) for source in HydraConfig.get().runtime.config_sources if source.schema == "file"]
+        about = HydraConfig.get()
+        job = read_config(raw, about.mode == RunMode.MULTIRUN, about.overrides.task)
+        folders = [Path(source.path) for source in about.runtime.config_sources if source.schema == "file"]
         refuse_hidden_configs(folders)
         make_importable([Path.cwd(), *folders])
 
-        from automodel.cli.run import run
+        from automodel.runs.run import run
 
         run(job)
     except (AutomodelError, OSError) as error:

@@ -1,9 +1,8 @@
 """The `key=value` arguments: opening `trainer.*`, and saying what is valid when one is not."""
 
 import argparse
-import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,7 +12,9 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig
 
-from automodel.cli.config import CONFIG_MODULE, CONFIG_NAME
+from automodel.cli.config import CONFIG_NAME
+from automodel.errors import unknown
+from automodel.locations import CONFIG_MODULE
 
 NAME_KEYS = {
     "output_dir",
@@ -38,13 +39,6 @@ def quote_names(arguments: Sequence[str]) -> list[str]:
             argument if key not in NAME_KEYS or plain else f"{key}={QuotedString(text, Quote.single).with_quotes()}"
         )
     return quoted
-
-
-def unknown(what: str, name: str, valid: Iterable[str]) -> str:
-    choices = sorted(valid)
-    close = difflib.get_close_matches(name, choices, n=1)
-    hint = f" Did you mean {close[0]}?" if close else ""
-    return f"Unknown {what} {name!r}.{hint} Valid ones are: {', '.join(choices)}."
 
 
 def explain(error: Exception, arguments: Sequence[str]) -> str:

@@ -7,9 +7,8 @@ from typing import Any
 
 import yaml
 
-from automodel.cli.overrides import unknown
-from automodel.cli.targets import make_importable, model_function
-from automodel.errors import InputError
+from automodel.errors import InputError, unknown
+from automodel.runs.targets import make_importable, model_function
 
 HELP = """Predict with a finished run, and say how sure each prediction is.
 
@@ -44,7 +43,7 @@ def run_prediction(arguments: list[str]) -> None:
     _check_output(output, source)
 
     from automodel.data.text import write_csv
-    from automodel.prediction.predictor import Predictor
+    from automodel.runs.prediction.predictor import Predictor
 
     target = options.pop("model", None)
     predictions = Predictor(run, model_fn=target and _own_model(run, target)).predict(source, **options)
@@ -54,7 +53,7 @@ def run_prediction(arguments: list[str]) -> None:
 
 def _own_model(run: Path, target: str) -> Callable[..., Any]:
     """The user names the code, and the run folder gives only its arguments."""
-    from automodel.prediction.stored import read_description
+    from automodel.runs.prediction.stored import read_description
 
     make_importable([Path.cwd()])
     architecture = read_description(run).get("architecture", {})

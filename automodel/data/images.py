@@ -13,12 +13,11 @@ import pandas as pd
 import torch
 from PIL import Image, ImageOps
 from torch import Tensor
-from torch.utils.data import TensorDataset
 
-from automodel.data.splits import MAX_CLASSES, DataSplits, Source, split_rows
+from automodel.arrays import Array
+from automodel.data.splits import MAX_CLASSES, DataSplits, IndexedRows, Source, split_rows
 from automodel.data.text import key, listed, natural_order, tidy
 from automodel.errors import InputError, check_integer
-from automodel.imputation.predictive import Array
 
 log = logging.getLogger(__name__)
 
@@ -100,19 +99,6 @@ class _SmallCopies:
         return standardise(pixels.reshape(self.inputs["shape"]), self.inputs)
 
 
-class ImageRows(TensorDataset):
-    """Its tensors are each row's place among the copies, and its label."""
-
-    streamed = True
-
-    def __init__(self, copies: _SmallCopies, places: Array, labels: Array) -> None:
-        super().__init__(torch.tensor(places), torch.tensor(labels))
-        self.copies = copies
-
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        return self.copies.read(int(self.tensors[0][index])), self.tensors[1][index]
-
-
 def load_images(
     path: str | None = None, test_path: str | None = None, test_share: float = 0.2, size: int = 32, seed: int = 0
 ) -> DataSplits:
@@ -137,8 +123,8 @@ def load_images(
     copies, classes = _SmallCopies(files, inputs), [spelt[word] for word in order]
     notes = [f"{len(files)} images in {len(classes)} classes, each resized to {size} × {size}: {listed(classes)}."]
     return DataSplits(
-        ImageRows(copies, train, labels[train]),
-        ImageRows(copies, test, labels[test]),
+        IndexedRows(copies.read, torch.tensor(train), torch.tensor(labels[train]), streamed=True),
+        IndexedRows(copies.read, torch.tensor(test), torch.tensor(labels[test]), streamed=True),
         len(classes),
         source=Source(Path(str(path)).name, inputs, classes, "class", notes),
         origin=pd.DataFrame({"path": [str(files[index]) for index in train]}),

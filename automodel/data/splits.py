@@ -1,7 +1,7 @@
 """A data set's training, validation and test rows, and the changes that experiments make to the training rows."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -11,11 +11,25 @@ import torch
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
+from automodel.arrays import Array
 from automodel.errors import InputError, check_integer, check_number
-from automodel.imputation.predictive import Array
 from automodel.seeds import derive_seed
 
 MAX_CLASSES, FEWEST_ROWS = 1000, 10
+
+
+class IndexedRows(TensorDataset):
+    """Rows that `read` fetches on demand. Its tensors are each row's place in that source, and its target.
+
+    With `streamed`, the rows are never held in memory, even if they would fit.
+    """
+
+    def __init__(self, read: Callable[[int], Tensor], places: Tensor, targets: Tensor, streamed: bool = False) -> None:
+        super().__init__(places, targets)
+        self.read, self.streamed = read, streamed
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        return self.read(int(self.tensors[0][index])), self.tensors[1][index]
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ def squared_gap(dtype: torch.dtype, scalars: Sequence[Tensor], current: Tensor, 
 def shared_statistics(
     direction: Direction, scalars: Sequence[Tensor], weight: Tensor, current: Tensor, future: Tensor
 ) -> Tensor:
-    """The pull and the mass, summed over the weights."""
+    """The aligned gap and the squared direction, summed over the weights."""
     return torch.stack([part.sum() for part in _statistics(direction, scalars[0], weight, current, future)])
 
 
@@ -30,8 +30,8 @@ def update_each_weight(
     future: Tensor,
     *state: Tensor,
 ) -> None:
-    (rule, direction), (keep, floor, rise, *rates) = setting, scalars
-    rule.update(state, *_statistics(direction, keep, weight, current, future), rates, floor, rise)
+    (rule, direction), (usable, floor, floor_change, *rates) = setting, scalars
+    rule.update(state, *_statistics(direction, usable, weight, current, future), rates, floor, floor_change)
 
 
 def update_and_add(
@@ -49,13 +49,13 @@ def update_and_add(
 
 
 def _statistics(
-    direction: Direction, keep: Tensor, weight: Tensor, current: Tensor, future: Tensor
+    direction: Direction, usable: Tensor, weight: Tensor, current: Tensor, future: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The pull and the mass of each weight, in the precision of `keep`, which is 0 after an overflow and else 1."""
-    toward = direction(weight.to(keep.dtype))
-    gap = future.to(keep.dtype) - current
+    """The aligned gap and the squared direction of each weight. `usable` is 0 after an overflow, and else 1."""
+    toward = direction(weight.to(usable.dtype))
+    gap = future.to(usable.dtype) - current
     # The same result. Each form is vectorised on the one path and not on the other.
-    gap = torch.where(keep > 0, gap, 0) if torch.compiler.is_compiling() else gap.mul_(keep).nan_to_num_(0, 0, 0)
+    gap = torch.where(usable > 0, gap, 0) if torch.compiler.is_compiling() else gap.mul_(usable).nan_to_num_(0, 0, 0)
     return gap.mul_(toward), toward.square_()
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from automodel.defaults import METHOD, RECIPE
 from automodel.errors import InputError, check_choice, check_integer, check_number
 from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimation.rules import ClampedAdam, Rule, RunningMean
@@ -10,19 +11,24 @@ REGRESSION_FLOOR = 1.0  # standard errors
 EPSILON = 1e-8
 
 
+def default_floor(penalty: str, regression: bool) -> float:
+    """How many standard errors of the gradient λ stays above. Under L2 a floor would feed on its own shrinkage."""
+    return REGRESSION_FLOOR if regression and penalty == "l1" else 0.0
+
+
 @dataclass(frozen=True)
 class Options:
     """See `Regularizer` for the meaning of each field."""
 
-    penalty: str = "l1"
-    per: str = "weight"
-    rule: str = "adam"
-    every: int = 8
-    lr: float | None = None
+    penalty: str = METHOD["penalty"]
+    per: str = METHOD["per"]
+    rule: str = METHOD["rule"]
+    every: int = RECIPE["every"]
+    lr: float | None = RECIPE["strength_lr"]
     betas: tuple[float, float] = (0.99, 0.9999)
     window: int | None = None
-    initial_strength: float = 0.0
-    floor: float | None = None
+    initial_strength: float = RECIPE["initial_strength"]
+    floor: float | None = RECIPE["floor"]
 
     def __post_init__(self) -> None:
         check_choice("penalty", self.penalty, DIRECTIONS)
@@ -42,13 +48,13 @@ class Options:
             check_number("floor", self.floor)
 
     def floor_height(self, regression: bool) -> float:
-        """Whoever picks a rule or its learning rate gets it as written. Under L2 a floor feeds on its own shrinkage."""
+        """The floor in standard errors. Whoever picks a rule or its learning rate gets it as written, without one."""
         if self.floor is not None:
             return self.floor
-        return REGRESSION_FLOOR if regression and (self.penalty, self.rule, self.lr) == ("l1", "adam", None) else 0.0
+        return default_floor(self.penalty, regression) if (self.rule, self.lr) == ("adam", None) else 0.0
 
     def build_rule(self) -> Rule:
         if self.rule == "adam":
             first, second = self.betas
             return ClampedAdam(self.lr, (first, second), EPSILON * (1 - second) ** 0.5, self.every)
-        return RunningMean(self.window, self.every, unit_mass=(self.penalty, self.per) == ("l1", "weight"))
+        return RunningMean(self.window, self.every, unit_direction=(self.penalty, self.per) == ("l1", "weight"))

@@ -1,7 +1,7 @@
 """The rules that move λ toward the minimiser of ‖g_future − g_current − λ·d‖².
 
-A rule sees two statistics, summed over the weights that share a λ: the pull (g_future − g_current)·d, and the mass d².
-The minimiser is pull / mass. No rule lets λ go under the floor, which is zero in the paper.
+A rule sees two statistics, summed over the weights that share a λ: the aligned gap (g_future − g_current)·d, and
+the squared direction d². The minimiser is their ratio. No rule lets λ go under the floor, which is zero in the paper.
 """
 
 import math
@@ -25,17 +25,23 @@ class Clock:
 
 
 class Rule(Protocol):
-    def initial_state(self, strength: Tensor, mass: Tensor) -> list[Tensor]: ...
+    def initial_state(self, strength: Tensor, squared_direction: Tensor) -> list[Tensor]: ...
 
     def strength(self, state: Sequence[Tensor], floor: Tensor) -> Tensor: ...
 
-    def rates(self, state: Sequence[Tensor], mean_mass: Tensor, clock: Clock) -> list[float | Tensor]:
+    def rates(self, state: Sequence[Tensor], mean_squared_direction: Tensor, clock: Clock) -> list[float | Tensor]:
         """How far this update moves each part of the state. With all of them zero, nothing changes."""
 
     def update(
-        self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor], floor: Tensor, rise: Tensor
+        self,
+        state: Sequence[Tensor],
+        aligned_gap: Tensor,
+        squared_direction: Tensor,
+        rates: Sequence[Tensor],
+        floor: Tensor,
+        floor_change: Tensor,
     ) -> None:
-        """Change `state` in place. `pull` and `mass` may be overwritten. The floor has just risen by `rise`."""
+        """Change `state` in place. The statistics may be overwritten. The floor has just moved by `floor_change`."""
 
 
 @dataclass(frozen=True)
@@ -44,67 +50,79 @@ class ClampedAdam:
 
     lr: float | None = field(compare=False)  # The compiled update does not depend on it.
     betas: tuple[float, float]
-    guard: float  # ε·√(1 − β2), since that root is moved from the divisor into the rate
+    epsilon: float  # ε·√(1 − β2), since that root is moved from the divisor into the rate
     every: int
 
-    def initial_state(self, strength: Tensor, mass: Tensor) -> list[Tensor]:
+    def initial_state(self, strength: Tensor, squared_direction: Tensor) -> list[Tensor]:
         return [strength, torch.zeros_like(strength), torch.zeros_like(strength)]
 
     def strength(self, state: Sequence[Tensor], floor: Tensor) -> Tensor:
         return state[0]
 
-    def rates(self, state: Sequence[Tensor], mean_mass: Tensor, clock: Clock) -> list[float | Tensor]:
+    def rates(self, state: Sequence[Tensor], mean_squared_direction: Tensor, clock: Clock) -> list[float | Tensor]:
         first, second = self.betas
-        lr = self._derived_lr(state[2], mean_mass, clock) if self.lr is None else self.lr
+        lr = self._derived_lr(state[2], mean_squared_direction, clock) if self.lr is None else self.lr
         return [
             1 - first**self.every,
             1 - second**self.every,
             lr * (clock.lr_scale * math.sqrt(1 - second) / (1 + first)),
         ]
 
-    def _derived_lr(self, second_moment: Tensor, mean_mass: Tensor, clock: Clock) -> Tensor:
+    def _derived_lr(self, second_moment: Tensor, mean_squared_direction: Tensor, clock: Clock) -> Tensor:
         """The second moment already measures the noise, so this needs no state of its own."""
         filled = 1 - self.betas[1] ** max(clock.steps, 1)
-        noise = (second_moment.mean() / filled).sqrt() / (2 * mean_mass)
+        noise = (second_moment.mean() / filled).sqrt() / (2 * mean_squared_direction)
         # A run of unknown length is taken to be halfway.
         length = max(clock.total_steps or 2 * clock.steps, SHORTEST_RUN)
         return noise.nan_to_num(0, 0, 0) * (GAIN / length)
 
     def update(
-        self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor], floor: Tensor, rise: Tensor
+        self,
+        state: Sequence[Tensor],
+        aligned_gap: Tensor,
+        squared_direction: Tensor,
+        rates: Sequence[Tensor],
+        floor: Tensor,
+        floor_change: Tensor,
     ) -> None:
         strength, first_moment, second_moment = state
-        slope = pull.addcmul_(strength.add_(rise), mass, value=-1).mul_(-2)
+        slope = aligned_gap.addcmul_(strength.add_(floor_change), squared_direction, value=-1).mul_(-2)
         # Not `lerp_`, which picks between two formulas for each element.
         first_moment.mul_(1 - rates[0]).addcmul_(slope, rates[0])
         second_moment.mul_(1 - rates[1]).addcmul_(slope.square_(), rates[1])
-        divisor = second_moment.sqrt().add_(self.guard)
+        divisor = second_moment.sqrt().add_(self.epsilon)
         strength.addcmul_(slope.copy_(first_moment).div_(divisor), rates[2], value=-1).clamp_(min=floor)
 
 
 @dataclass(frozen=True)
 class RunningMean:
-    """λ = max(0, mean[pull] / mean[mass]), over a window that is fixed or grows with the run."""
+    """λ = max(0, mean[aligned gap] / mean[d²]), over a window that is fixed or grows with the run."""
 
     window: int | None
     every: int
-    unit_mass: bool  # L1 per weight has d² = 1, so its mean need not be stored.
+    unit_direction: bool  # L1 per weight has d² = 1, so its mean need not be stored.
 
-    def initial_state(self, strength: Tensor, mass: Tensor) -> list[Tensor]:
-        # Starting from today's mass makes λ rise over one window; from zero, it would jump to one batch's noise.
-        return [strength] if self.unit_mass else [strength * mass, mass]
+    def initial_state(self, strength: Tensor, squared_direction: Tensor) -> list[Tensor]:
+        # Starting from today's d² makes λ rise over one window; from zero, it would jump to one batch's noise.
+        return [strength] if self.unit_direction else [strength * squared_direction, squared_direction]
 
     def strength(self, state: Sequence[Tensor], floor: Tensor) -> Tensor:
-        ratio = state[0] if self.unit_mass else state[0] / state[1].clamp(min=torch.finfo(floor.dtype).tiny)
+        ratio = state[0] if self.unit_direction else state[0] / state[1].clamp(min=torch.finfo(floor.dtype).tiny)
         return ratio.clamp(min=floor)
 
-    def rates(self, state: Sequence[Tensor], mean_mass: Tensor, clock: Clock) -> list[float | Tensor]:
+    def rates(self, state: Sequence[Tensor], mean_squared_direction: Tensor, clock: Clock) -> list[float | Tensor]:
         # A fifth of the updates so far is, on average over the run, a tenth of all of them.
         return [1 / (self.window or max(50, clock.steps / self.every / 5))]
 
     def update(
-        self, state: Sequence[Tensor], pull: Tensor, mass: Tensor, rates: Sequence[Tensor], floor: Tensor, rise: Tensor
+        self,
+        state: Sequence[Tensor],
+        aligned_gap: Tensor,
+        squared_direction: Tensor,
+        rates: Sequence[Tensor],
+        floor: Tensor,
+        floor_change: Tensor,
     ) -> None:
-        state[0].lerp_(pull, rates[0])
-        if not self.unit_mass:
-            state[1].lerp_(mass, rates[0])
+        state[0].lerp_(aligned_gap, rates[0])
+        if not self.unit_direction:
+            state[1].lerp_(squared_direction, rates[0])

@@ -12,10 +12,11 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from automodel.arrays import Array
 from automodel.errors import check_integer
 from automodel.estimators.common import check_rows, draw_seed
 from automodel.imputation.engine import impute, impute_and_stack
-from automodel.imputation.predictive import Array, Categorical, Gaussian, Predictive
+from automodel.imputation.predictive import Categorical, Gaussian, Predictive
 from automodel.imputation.splits import Plan, Split, folds_for
 
 # An imputer then sees 63% of the rows, as a bootstrap sample does, and every row is out of the same number of bags.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from scipy.stats import kstest
 
-from automodel.imputation.predictive import Array
+from automodel.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,11 @@ import numpy as np
 from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
 
+from automodel.arrays import Array
 from automodel.errors import AutomodelError, DivergenceError
-from automodel.imputation.cache import Fold, FoldCache
 from automodel.imputation.calibration import measure_calibration
-from automodel.imputation.predictive import Array, Predictive
+from automodel.imputation.execution.cache import Fold, FoldCache
+from automodel.imputation.predictive import Predictive
 from automodel.imputation.record import Imputation
 from automodel.imputation.splits import Plan, Split
 from automodel.seeds import derive_seed
@@ -55,10 +56,10 @@ def impute(
         ratio=ratio,
         calibration=dict(zip(plan.candidates, tests, strict=True)),
         cdf_values=cdf_values[best],
-        _targets=targets,
-        _rounds=tuple(one.predictive for one in rounds),
-        _cached_seconds=fitter.cached_seconds,
-        _models=tuple(model for one in rounds for model in one.models if model),
+        targets=targets,
+        rounds=tuple(one.predictive for one in rounds),
+        cached_seconds=fitter.cached_seconds,
+        models=tuple(model for one in rounds for model in one.models if model),
     )
 
 
@@ -78,7 +79,7 @@ def impute_and_stack(
     rounds = tuple(stack([one.predictive for one in fitted]))
     cdf_values = _cdf_values(rounds[0], targets, plan)
     models = tuple(model for one in fitted for model in one.models if model)
-    return Imputation(ratio, {ratio: measure_calibration(cdf_values)}, cdf_values, targets, rounds, _models=models)
+    return Imputation(ratio, {ratio: measure_calibration(cdf_values)}, cdf_values, targets, rounds, models=models)
 
 
 def _cdf_values(predictive: Predictive, targets: Array, plan: Plan) -> Array:

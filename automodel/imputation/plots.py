@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from automodel.arrays import Array
 from automodel.imputation.calibration import Calibration
-from automodel.imputation.predictive import Array
 
 
 def qq_plot(cdf_values: Array, ratio: float, test: Calibration) -> Figure:

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import softmax, xlogy
 
-from automodel.imputation.predictive import Array, Gaussian
+from automodel.arrays import Array
+from automodel.imputation.predictive import Gaussian
 
 TEMPERATURES = np.geomspace(0.1, 2, 14)
 CLUSTER_TEMPERATURES = np.geomspace(0.01, 0.5, 9)

@@ -3,19 +3,27 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from automodel.arrays import Array
 from automodel.imputation.calibration import Calibration
 from automodel.imputation.posterior import LabelPosterior, fit_label_posterior, target_posterior
-from automodel.imputation.predictive import Array, Categorical, Predictive
+from automodel.imputation.predictive import Categorical, Predictive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FUTURES = ("posterior", "imputed")
+_VERSION_1_NAMES = {
+    "_targets": "targets",
+    "_rounds": "rounds",
+    "_cached_seconds": "cached_seconds",
+    "_models": "models",
+    "_posterior": "label_posterior",
+}
 
 
 @dataclass(frozen=True)
@@ -32,10 +40,13 @@ class Imputation:
     ratio: float
     calibration: dict[float, Calibration]
     cdf_values: Array = field(repr=False)
-    _targets: Array = field(repr=False)
-    _rounds: tuple[Predictive, ...] = field(repr=False)
-    _cached_seconds: float = field(default=0.0, repr=False)  # what the folds from the cache took when they were fitted
-    _models: tuple[Mapping[str, Array], ...] = field(default=(), repr=False)  # what the chosen ratio's imputers kept
+    targets: Array = field(repr=False)
+    rounds: tuple[Predictive, ...] = field(repr=False)
+    cached_seconds: float = field(default=0.0, repr=False)  # what the folds from the cache took when they were fitted
+    models: tuple[Mapping[str, Array], ...] = field(default=(), repr=False)  # what the chosen ratio's imputers kept
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({_VERSION_1_NAMES.get(name, name): value for name, value in state.items()})
 
     @property
     def ks_statistic(self) -> float:
@@ -50,24 +61,24 @@ class Imputation:
     @cached_property
     def predictions(self) -> Array:
         """Out of fold, averaged over the rounds: (rows, classes) probabilities, or (rows,) means."""
-        return np.mean([predictive.expectation() for predictive in self._rounds], axis=0)
+        return np.mean([predictive.expectation() for predictive in self.rounds], axis=0)
 
     @cached_property
-    def _posterior(self) -> LabelPosterior | None:
+    def label_posterior(self) -> LabelPosterior | None:
         """The model of label noise, for classes."""
-        if isinstance(self._rounds[0], Categorical):
-            return fit_label_posterior(self.predictions, self._targets)
+        if isinstance(self.rounds[0], Categorical):
+            return fit_label_posterior(self.predictions, self.targets)
         return None
 
     @property
     def noise_rate(self) -> float | None:
         """The estimated share of wrong labels, for classes."""
-        return None if self._posterior is None else float(self._posterior.doubt.mean())
+        return None if self.label_posterior is None else float(self.label_posterior.doubt.mean())
 
     @property
     def noise_matrix(self) -> Array | None:
         """The estimated chance that the class of a row is given the label of a column, for classes."""
-        return None if self._posterior is None else self._posterior.noise_matrix
+        return None if self.label_posterior is None else self.label_posterior.noise_matrix
 
     def qq_plot(self) -> "Figure":
         """Held-out CDF values against the uniform. Calibrated imputers lie on the diagonal."""
@@ -75,13 +86,13 @@ class Imputation:
 
         return qq_plot(self.cdf_values, self.ratio, self.calibration[self.ratio])
 
-    def _future(self, kind: str, pass_index: int) -> Predictive:
+    def future(self, kind: str, pass_index: int) -> Predictive:
         """What the future targets are drawn from, in one pass over the rows."""
         if kind == "imputed":
-            return self._rounds[pass_index % len(self._rounds)]
-        if self._posterior is None:
-            return target_posterior(self.predictions, self._targets)
-        return Categorical(self._posterior.probabilities)
+            return self.rounds[pass_index % len(self.rounds)]
+        if self.label_posterior is None:
+            return target_posterior(self.predictions, self.targets)
+        return Categorical(self.label_posterior.probabilities)
 
     def label_issues(self) -> pd.DataFrame:
         """All rows, the most doubtful first, with the columns index, given, suggested, score and probably_wrong.
@@ -90,14 +101,14 @@ class Imputation:
         share of the row's out-of-fold distribution that lies nearer its centre than the target does; flagged is what
         would happen to any row at all in only one data set in ten.
         """
-        if self._posterior is not None:
-            suggested, score = self._posterior.probabilities.argmax(axis=1), self._posterior.doubt
-            wrong, tie_break = score > 0.5, -self.predictions[np.arange(len(score)), self._targets]
+        if self.label_posterior is not None:
+            suggested, score = self.label_posterior.probabilities.argmax(axis=1), self.label_posterior.doubt
+            wrong, tie_break = score > 0.5, -self.predictions[np.arange(len(score)), self.targets]
         else:
             rng = np.random.default_rng(0)
-            cdf = np.mean([predictive.cdf(self._targets, rng) for predictive in self._rounds], axis=0)
+            cdf = np.mean([predictive.cdf(self.targets, rng) for predictive in self.rounds], axis=0)
             suggested, score = self.predictions, np.abs(2 * cdf - 1)
-            wrong, tie_break = score > 1 - 0.1 / len(score), np.abs(self._targets - suggested)
-        table = {"index": np.arange(len(score)), "given": self._targets, "suggested": suggested, "score": score}
+            wrong, tie_break = score > 1 - 0.1 / len(score), np.abs(self.targets - suggested)
+        table = {"index": np.arange(len(score)), "given": self.targets, "suggested": suggested, "score": score}
         order = np.lexsort((-tie_break, -score))
         return pd.DataFrame({**table, "probably_wrong": wrong}).iloc[order].reset_index(drop=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.model_selection import GroupKFold
 
+from automodel.defaults import IMPUTATION
 from automodel.errors import InputError, check_integer, check_number
 from automodel.seeds import derive_seed
 
@@ -44,10 +45,10 @@ class Plan:
     With `bootstrap`, each round is instead one fit to n rows drawn with replacement, which predicts all rows (S.9).
     """
 
-    rounds: int = 2
-    folds: int = 2
-    ratios: Sequence[float] = (1.0,)
-    bootstrap: bool = False
+    rounds: int = IMPUTATION["rounds"]
+    folds: int = IMPUTATION["folds"]
+    ratios: Sequence[float] = tuple(IMPUTATION["ratios"])
+    bootstrap: bool = IMPUTATION["bootstrap"]
     seed: int = 0
 
     def __post_init__(self) -> None:

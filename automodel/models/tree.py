@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from automodel.arrays import Array
 from automodel.errors import InputError
-from automodel.imputation.predictive import Array
 
 
 class Tree(nn.Module):

@@ -10,9 +10,9 @@ from sklearn import datasets
 from sklearn.model_selection import train_test_split
 from torch.utils.data import TensorDataset
 
+from automodel.arrays import Array
 from automodel.data.builtin import idx_images
 from automodel.data.splits import DataSplits
-from automodel.imputation.predictive import Array
 from scripts.gasoline import read_gasoline
 
 DEBIAN_FASHION = Path("/usr/share/datasets/fashion-mnist")

@@ -14,12 +14,12 @@ from torch.utils.data import DataLoader, TensorDataset
 from automodel import AMCallback, AMDataModule, AMModule
 from automodel.data.splits import DataSplits
 from automodel.errors import DivergenceError
+from automodel.networks.baselines import FixedPenalty, KeepBestEpoch
+from automodel.networks.callback.selection import is_matrix
+from automodel.networks.plain_data import PlainDataModule
+from automodel.networks.plain_module import PlainModule
+from automodel.networks.schedule import default_epochs
 from automodel.seeds import derive_seed
-from automodel.training.baselines import FixedPenalty, KeepBestEpoch
-from automodel.training.plain_data import PlainDataModule
-from automodel.training.plain_module import PlainModule
-from automodel.training.schedule import default_epochs
-from automodel.training.selection import is_matrix
 from scripts.bench.tasks import Task
 from scripts.process import QUIET, prepare_process
 

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 from automodel import AMLinearRegression
-from automodel.imputation.predictive import Array
+from automodel.arrays import Array
 from scripts.gasoline import read_gasoline
 from scripts.store import Store, timing_lock
 from scripts.tables import mean_and_error, table

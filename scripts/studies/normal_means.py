@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from automodel import AMNormalMeans
-from automodel.imputation.predictive import Array
+from automodel.arrays import Array
 from scripts.store import Store, timing_lock
 from scripts.tables import mean_and_error, table
 

@@ -9,7 +9,7 @@ from sklearn.model_selection import KFold
 from sklearn.tree import DecisionTreeClassifier
 
 from automodel import AMDecisionTreeClassifier
-from automodel.imputation.predictive import Array
+from automodel.arrays import Array
 from scripts.store import Store
 from scripts.tables import mean_and_error, table
 

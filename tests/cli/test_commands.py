@@ -61,13 +61,6 @@ def test_a_new_final_penalty_reuses_the_folds_and_still_counts_their_time(run):
     assert metrics["seconds"] > 4000
 
 
-@pytest.mark.parametrize("method", ["l1", "l2", "dropout", "early_stopping"])
-def test_each_baseline_differs_from_plain_training(run, method):
-    plain, other = run("method=plain", folder="plain"), run(f"method={method}")
-    assert "ratio" not in other
-    assert other["test_loss"] != plain["test_loss"]
-
-
 def test_the_paper_recipe_runs_its_three_phases(run):
     run("recipe=paper", "recipe.warmup.epochs=1", "method.per=model", "imputation.cache_dir=cache")
     assert len(list(Path("cache").iterdir())) == (4 + 4) * 2

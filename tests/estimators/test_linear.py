@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from sklearn.linear_model import Lasso, LinearRegression, Ridge
 
 from automodel import AMLinearRegression, Regularizer
-from automodel.estimators.linear_paths import PATHS, LassoPath, RidgePath, Sample, settle_each_coefficient
-from automodel.estimators.linear_recipes import _predict_in_equilibrium, _predict_with_paths
+from automodel.estimators.linear.paths import PATHS, LassoPath, RidgePath, Sample, settle_each_coefficient
+from automodel.estimators.linear.recipes import _predict_in_equilibrium, _predict_with_paths
 from automodel.imputation.splits import Plan
 
 

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 from sklearn.base import clone
 
 from automodel import AMNormalMeans
-from automodel.estimators.mixture import MAX_ATOMS, Mixture, Observations
+from automodel.estimators.normal_means.mixture import MAX_ATOMS, Mixture, Observations
 
 variants = pytest.mark.parametrize("options", [{}, {"penalty": None}, {"recipe": "paper"}], ids=str)
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import kstest
 
-from automodel.imputation.cache import FoldCache
 from automodel.imputation.engine import impute
+from automodel.imputation.execution.cache import FoldCache
 from automodel.imputation.predictive import Gaussian
 from automodel.imputation.splits import Plan
 
@@ -47,7 +47,7 @@ def test_the_best_calibrated_ratio_is_chosen_and_its_round_is_reused():
     imputer = MeanImputer()
     result = impute(imputer, TARGETS, Plan(rounds=3, folds=2, ratios=(0.3, 1.0, 3.0)))
     assert result.ratio == 1.0
-    assert len(result._rounds) == 3
+    assert len(result.rounds) == 3
     assert [len(split.current) for split in imputer.splits] == [90, 90, 300, 300, 900, 900, 300, 300, 300, 300]
     first_folds = [split.held_out.tolist() for split in imputer.splits[::2]]
     assert first_folds[0] == first_folds[1] == first_folds[2] != first_folds[3] != first_folds[4]

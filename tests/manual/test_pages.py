@@ -1,4 +1,4 @@
-"""The manual's snippets run, and its links lead somewhere. The page about clusters runs in tests/cluster."""
+"""The manual's snippets run, and its links lead somewhere. The page about clusters runs with Dask's tests."""
 
 import re
 from pathlib import Path
@@ -18,7 +18,8 @@ def test_a_pages_snippets_run(page):
 
 
 def test_the_readme_needs_no_file_of_the_readers():
-    run_page("README.md")
+    # A test may not download MNIST, so its command runs on the digits.
+    run_page("README.md", {"experiment=mnist_cnn data.train_size=6000": "data.train_size=600"})
     assert len(pd.read_csv("predictions.csv")) == 442
 
 

@@ -11,7 +11,9 @@ from omegaconf import OmegaConf
 
 import automodel
 from automodel.cli import config, predict
-from automodel.prediction.stored import BUILDERS
+from automodel.locations import CONFIG_MODULE
+from automodel.runs.prediction.stored import BUILDERS
+from automodel.runs.settings import flatten
 from scripts import reference
 from tests.toys import blobs, network
 
@@ -21,15 +23,15 @@ GROUPS = ("experiment", "data", "model", "method", "recipe", "trainer")
 
 def choices():
     for group in GROUPS:
-        for file in (files(config.CONFIG_MODULE) / group).iterdir():
+        for file in (files(CONFIG_MODULE) / group).iterdir():
             yield f"{group}={file.name.removesuffix('.yaml')}"
 
 
 def config_keys():
     GlobalHydra.instance().clear()
-    with initialize_config_module(config.CONFIG_MODULE, version_base="1.3"):
+    with initialize_config_module(CONFIG_MODULE, version_base="1.3"):
         trees = [OmegaConf.to_container(compose(config.CONFIG_NAME, [choice])) for choice in choices()]
-    return {key for tree in trees for key in config._flatten(tree)} - {"recipe.warmup"} | {"imputation.model"}
+    return {key for tree in trees for key in flatten(tree)} - {"recipe.warmup"} | {"imputation.model"}
 
 
 def instances():

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from automodel.arrays import Array
 from automodel.data.tables.header import ROW_NAME
 from automodel.data.tables.values import Values
 from automodel.errors import InputError
-from automodel.imputation.predictive import Array
 
 log = logging.getLogger(__name__)
 

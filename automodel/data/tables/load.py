@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch.utils.data import TensorDataset
 
+from automodel.arrays import Array
 from automodel.data.splits import MAX_CLASSES, DataSplits, Source, split_rows
 from automodel.data.tables.cells import frame_sheet, read_sheets
 from automodel.data.tables.encoding import MOSTLY, encode, feature_names, fit_column, infer_kind
@@ -17,7 +18,6 @@ from automodel.data.tables.header import Table, find_table
 from automodel.data.tables.values import Spelling, Values
 from automodel.data.text import listed, natural_order
 from automodel.errors import InputError, check_choice
-from automodel.imputation.predictive import Array
 
 log = logging.getLogger(__name__)
 

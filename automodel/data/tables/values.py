@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from automodel.arrays import Array
 from automodel.data.tables.header import Table
 from automodel.data.text import key, tidy
 from automodel.errors import InputError
-from automodel.imputation.predictive import Array
 
 MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", r"\n", "?", ".", "--", "missing"}
 MISSING_NUMBER = {"none", "nil", "-", "–", "—", "#value!", "#div/0!"}  # Among words, these are categories.

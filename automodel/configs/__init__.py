@@ -1,1 +1,0 @@
-"""The Hydra configs. They are inside the package so that one copy serves a checkout and a wheel."""

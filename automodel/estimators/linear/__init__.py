@@ -1,0 +1,5 @@
+"""Linear regression that sets its own penalty."""
+
+from automodel.estimators.linear.regression import AMLinearRegression
+
+__all__ = ["AMLinearRegression"]

@@ -1,0 +1,194 @@
+"""Many normal means, with a prior that is learnt from them (Section 5.1)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils import gen_batches
+from sklearn.utils.validation import check_is_fitted
+
+from automodel.arrays import Array
+from automodel.errors import InputError, check_choice, check_number
+from automodel.estimators.common import RECIPES, check_rows, draw_seed, single_threaded
+from automodel.estimators.normal_means.mixture import Mixture, Observations
+from automodel.imputation.engine import impute
+from automodel.imputation.predictive import Predictive
+from automodel.imputation.splits import Plan, Split, folds_for
+from automodel.seeds import derive_seed
+from automodel.uncertainty.mixture import mixture_interval
+
+CHUNK = 4096  # rows
+BANDWIDTH = 0.9  # times σ·n^(−1/5): how far the atoms are blurred for standard deviations and intervals
+
+
+@dataclass(frozen=True)
+class Recipe:
+    rounds: int
+    ratios: tuple[float, ...]
+    future_size: int  # the least number of imputed values in a round
+    imputer_iterations: int
+    iterations: int
+    floor: float  # of λ, times the number of rows
+
+
+SETTINGS = {
+    "fast": Recipe(4, (0.8, 1.2), 250, 15, 100, 0.5),
+    "paper": Recipe(5, (0.5, 0.8, 1.0, 1.2), 1, 200, 200, 0.0),
+}
+
+
+class AMNormalMeans(BaseEstimator):
+    """Estimates each μ_i from y_i ~ N(μ_i, σ_i²), by its posterior mean under a prior of ordered atoms η.
+
+    The prior minimises the mean negative log likelihood plus Σ λ_j (η_j − η_{j−1}), with no λ to choose.
+
+    Args:
+        penalty: "gaps" for the penalty above. None is the paper's variant without one (S.14), which mixes imputed
+            values into the data.
+        recipe: "fast", or "paper" for the paper's rounds and ratios.
+        random_state: Decides the folds and the imputed values, as in scikit-learn.
+        n_jobs: How many imputers to fit at once, as in joblib. It does not change the result.
+
+    Attributes:
+        atoms_: The prior's atoms, in order.
+        weights_: Their probabilities.
+        spread_: The standard deviation of the prior around each atom. It is 0 unless the values span more than
+            about 200 σ, where the atoms alone would be too far apart.
+        imputation_: The out-of-fold distributions and their diagnostics, such as `qq_plot()`.
+    """
+
+    def __init__(
+        self, penalty: str | None = "gaps", *, recipe: str = "fast", random_state: Any = None, n_jobs: int | None = None
+    ) -> None:
+        self.penalty = penalty
+        self.recipe = recipe
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(self, y: ArrayLike, sigma: ArrayLike = 1.0) -> Self:
+        """`sigma` is the noise's standard deviation: one number, or one for each row."""
+        check_choice("recipe", self.recipe, RECIPES)
+        if self.penalty is not None:
+            check_choice("penalty", self.penalty, ("gaps",))
+        values, noise = _checked(y, sigma)
+        check_rows(len(values), 2)
+        recipe, seed = SETTINGS[self.recipe], draw_seed(self.random_state)
+        plan = Plan(recipe.rounds, folds_for(5, len(values)), recipe.ratios, seed=seed)
+        draws = -(-recipe.future_size // len(values))
+        imputer = partial(_predict, values, noise, draws, recipe.imputer_iterations, self.penalty is not None)
+        self.imputation_ = impute(imputer, values, plan, n_jobs=self.n_jobs)
+
+        imputed = np.hstack([one.arrays()["draws"] for one in self.imputation_.rounds])
+        future = imputed.ravel(), np.repeat(noise, imputed.shape[1])
+        if self.penalty is None:
+            prior = _in_units_of_noise(partial(_fit_without_penalty, recipe.iterations, seed), (values, noise), future)
+        else:
+            prior = _in_units_of_noise(
+                partial(_fit, recipe.iterations, floor=recipe.floor / len(values)), (values, noise), future
+            )
+        self.atoms_, self.weights_, self.spread_ = prior.atoms, prior.weights, prior.spread
+        self._blur = BANDWIDTH * float(np.median(noise)) * len(values) ** -0.2
+        return self
+
+    def posterior_mean(self, y: ArrayLike, sigma: ArrayLike = 1.0) -> Array:
+        """The estimate of each μ, for the fitted values or for new ones."""
+        return self._summarise(lambda weights, means, _: (weights * means).sum(axis=1), y, sigma, blurred=False)
+
+    def posterior_std(self, y: ArrayLike, sigma: ArrayLike = 1.0) -> Array:
+        """A few fitted atoms would claim to know μ exactly, so here and in the intervals they are blurred."""
+
+        def deviation(weights: Array, means: Array, scale: Array) -> Array:
+            offsets = means - (weights * means).sum(axis=1, keepdims=True)
+            return np.sqrt((weights * offsets**2).sum(axis=1) + scale[:, 0] ** 2)
+
+        return self._summarise(deviation, y, sigma, blurred=True)
+
+    def posterior_interval(self, y: ArrayLike, sigma: ArrayLike = 1.0, level: float = 0.95) -> Array:
+        """The lower and upper end, in two columns, of each μ's central posterior interval."""
+        check_number("level", level, positive=True, below=1)
+        return self._summarise(partial(mixture_interval, level=level), y, sigma, blurred=True)
+
+    def _summarise(self, summary: Callable[..., Array], y: ArrayLike, sigma: ArrayLike, blurred: bool) -> Array:
+        check_is_fitted(self)
+        values, noise = _checked(y, sigma)
+        # Atoms that have met count once.
+        atoms, which = np.unique(self.atoms_, return_inverse=True)
+        prior = Mixture(atoms, np.bincount(which, self.weights_), float(np.hypot(self.spread_, blurred * self._blur)))
+        chunks = gen_batches(len(values), CHUNK)
+        return np.concatenate([summary(*prior.posterior(values[rows], noise[rows])) for rows in chunks])
+
+
+def _checked(y: ArrayLike, sigma: ArrayLike) -> tuple[Array, Array]:
+    values, noise = (np.asarray(item, dtype=np.float64) for item in (y, sigma))
+    values, noise = (item[:, 0] if item.shape[1:] == (1,) else item for item in (values, noise))
+    values = np.atleast_1d(values)
+    if values.ndim != 1 or len(values) == 0:
+        raise InputError(f"y must hold one number for each of one or more rows, and has shape {values.shape}.")
+    if noise.shape not in ((), values.shape):
+        raise InputError(f"sigma has shape {noise.shape}, and y has length {len(values)}. Give one σ, or one a row.")
+    for name, array in (("y", values), ("sigma", noise)):
+        if not np.isfinite(array).all():
+            raise InputError(f"{name} holds NaN or infinity, in row {np.isfinite(array).argmin()}. Remove such rows.")
+    if (noise <= 0).any():
+        raise InputError(f"sigma must be positive, and its least value is {noise.min():g}. It is a standard deviation.")
+    return values, np.broadcast_to(noise, values.shape)
+
+
+Rows = tuple[Array, Array]
+
+
+def _in_units_of_noise(fit: Callable[[Rows, Rows], Mixture], current: Rows, future: Rows) -> Mixture:
+    """So that grids and tolerances follow a shift or a change of unit."""
+    centre, unit = np.median(current[0]), np.median(current[1])
+    prior = fit(*(((values - centre) / unit, noise / unit) for values, noise in (current, future)))
+    return replace(prior, atoms=centre + unit * prior.atoms, spread=float(unit * prior.spread))
+
+
+def _fit(iterations: int, current: Rows, future: Rows | None, floor: float = 0.0) -> Mixture:
+    data = Observations.of(*current)
+    return Mixture.start(data).fit(data, future and Observations.of(*future), iterations, floor)
+
+
+def _fit_without_penalty(iterations: int, seed: int, current: Rows, future: Rows) -> Mixture:
+    """Half of the future is mixed into the data, and the other half says in what proportion."""
+    rng = np.random.default_rng(derive_seed(seed, "halves"))
+    mixed, judged = np.array_split(rng.permutation(len(future[0])), 2)
+    data = Observations.of(*current)
+    extra = Observations.of(rng.normal(future[0][mixed], 0.1 * future[1][mixed]), future[1][mixed])
+    start, judge = Mixture.start(data), Observations.of(future[0][judged], future[1][judged])
+    fits = [start.fit(data.joined(extra, share), None, iterations) for share in np.linspace(0, 1, 6)]
+    return min(fits, key=lambda fit: fit.loss(judge))
+
+
+@dataclass(frozen=True)
+class Simulated(Predictive):
+    """What is needed of each row's mixture. The mixtures themselves would take rows × atoms numbers."""
+
+    mean: Array
+    draws: Array
+    cdf_at_target: Array
+
+    def expectation(self) -> Array:
+        return self.mean
+
+    def cdf(self, targets: Array, rng: np.random.Generator) -> Array:
+        return self.cdf_at_target
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        return self.draws[:, rng.integers(self.draws.shape[1])]
+
+
+@single_threaded
+def _predict(values: Array, noise: Array, draws: int, iterations: int, penalised: bool, split: Split) -> Predictive:
+    current, future, held_out = ((values[rows], noise[rows]) for rows in (split.current, split.future, split.held_out))
+    prior = _in_units_of_noise(lambda now, ahead: _fit(iterations, now, ahead if penalised else None), current, future)
+    chunks = gen_batches(len(split.held_out), CHUNK)
+    return Simulated(
+        np.full(len(split.held_out), prior.weights @ prior.atoms),
+        prior.sample(held_out[1], draws, np.random.default_rng(split.seed)),
+        np.concatenate([prior.cdf(held_out[0][rows], held_out[1][rows]) for rows in chunks]),
+    )

@@ -1,0 +1,125 @@
+"""A prior of ordered atoms for y ~ N(μ, σ²), and its fit with a penalty on the gaps between the atoms (S.4)."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+from scipy.special import logsumexp, ndtr
+
+from automodel.arrays import Array
+
+MAX_ATOMS = 200
+BIN_FROM = 2000  # rows
+REACH = 3.0  # in units of σ
+TINY = 1e-100
+
+
+@dataclass(frozen=True)
+class Observations:
+    """`shares` add up to 1."""
+
+    values: Array
+    sigma: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, values: Array, sigma: Array) -> Self:
+        """Equal rows are merged. So are, in a large sample, those within a tenth of σ and with σ within a tenth."""
+        level, cell = sigma, values
+        if len(values) > BIN_FROM:
+            level = np.round(10 * np.log(sigma))
+            cell = np.round(10 * values / np.exp(level / 10))
+        _, which, counts = np.unique(level + 1j * cell, return_inverse=True, return_counts=True)
+        return cls(np.bincount(which, values) / counts, np.bincount(which, sigma) / counts, counts / len(values))
+
+    def joined(self, other: Self, share: float) -> Self:
+        """These with weight `share`, and the others with the rest."""
+        shares = np.append(share * self.shares, (1 - share) * other.shares)
+        return type(self)(np.append(self.values, other.values), np.append(self.sigma, other.sigma), shares)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """μ is N(atom, spread²) with the atom's weight. The spread is 0 unless there are too few atoms for the data."""
+
+    atoms: Array
+    weights: Array
+    spread: float = 0.0
+
+    @classmethod
+    def start(cls, data: Observations) -> Self:
+        """An atom at each distinct value, or at the mean of each cell of a grid that is coarse enough."""
+        cells, width = data.values, 0.0
+        while len(np.unique(cells)) > MAX_ATOMS:
+            width = 1.3 * width or float(np.quantile(data.sigma, 0.1)) / 5
+            cells = np.round(data.values / width)
+        which = np.unique(cells, return_inverse=True)[1]
+        weights = np.bincount(which, data.shares)
+        spread = width if width > np.quantile(data.sigma, 0.1) else 0.0
+        return cls(np.bincount(which, data.shares * data.values) / weights, weights, spread)
+
+    def _log_joint(self, values: Array, sigma: Array) -> Array:
+        """Up to a term that is the same for all atoms."""
+        return np.log(self.weights + TINY) - (values[:, None] - self.atoms) ** 2 / (2 * self._variance(sigma)[:, None])
+
+    def _variance(self, sigma: Array) -> Array:
+        return sigma**2 + self.spread**2
+
+    def responsibilities(self, values: Array, sigma: Array) -> Array:
+        joint = self._log_joint(values, sigma)
+        joint = np.exp(joint - joint.max(axis=1, keepdims=True))
+        return joint / joint.sum(axis=1, keepdims=True)
+
+    def loss(self, data: Observations) -> float:
+        """The mean negative log likelihood, up to a constant."""
+        log_density = (
+            logsumexp(self._log_joint(data.values, data.sigma), axis=1) - np.log(self._variance(data.sigma)) / 2
+        )
+        return -float(data.shares @ log_density)
+
+    def posterior(self, values: Array, sigma: Array) -> tuple[Array, Array, Array]:
+        """μ given each y is a mixture of normals: their weights, their means, and their one standard deviation."""
+        trust = (self.spread**2 / self._variance(sigma))[:, None]
+        means = self.atoms + trust * (values[:, None] - self.atoms)
+        return self.responsibilities(values, sigma), means, np.sqrt(trust) * sigma[:, None]
+
+    def cdf(self, values: Array, sigma: Array) -> Array:
+        return ndtr((values[:, None] - self.atoms) / np.sqrt(self._variance(sigma))[:, None]) @ self.weights
+
+    def sample(self, sigma: Array, draws: int, rng: np.random.Generator) -> Array:
+        means = rng.choice(self.atoms, (len(sigma), draws), p=self.weights)
+        return rng.normal(means, np.sqrt(self._variance(sigma))[:, None])
+
+    def em_statistics(self, data: Observations) -> tuple[Array, Array, Array]:
+        """Each atom's share of the data, minus the loss's gradient at it, and EM's bound on the curvature there."""
+        responsibilities = self.responsibilities(data.values, data.sigma)
+        precision = data.shares / self._variance(data.sigma)
+        shares, curvature, moment = np.stack([data.shares, precision, precision * data.values]) @ responsibilities
+        return shares, moment - curvature * self.atoms, curvature
+
+    def fit(self, current: Observations, future: Observations | None, iterations: int, floor: float = 0.0) -> Self:
+        """Minimise the current loss plus Σ λ_j (η_j − η_{j−1}); without a future, λ = 0.
+
+        The best λ ≥ 0 projects the gradients' gap on a cone whose polar is the ordered cone, so one isotonic
+        regression finds it. Steps are scaled as EM's are, which leaves no step size to choose.
+        `floor` adds to λ where atoms are near, which merges them, and fades over a gap of a few σ.
+        """
+        mixture = self
+        for _ in range(iterations):
+            weights, descent, curvature = mixture.em_statistics(current)
+            curvature = curvature + TINY
+            if future is None:
+                moved = mixture.atoms + descent / curvature
+            else:
+                _, future_descent, future_curvature = mixture.em_statistics(future)
+                curvature = np.maximum(curvature, future_curvature)
+                wider = isotonic_regression((future_descent - descent) / curvature, weights=curvature).x
+                tension = np.pad(floor * np.exp(-((np.diff(mixture.atoms) / REACH) ** 2)), 1)
+                moved = mixture.atoms + (future_descent + np.diff(tension)) / curvature - wider
+            atoms = isotonic_regression(moved, weights=curvature).x
+            change = np.abs(atoms - mixture.atoms) @ weights + np.abs(weights - mixture.weights).sum()
+            mixture = replace(mixture, atoms=atoms, weights=weights / weights.sum())
+            if change < 1e-4:
+                break
+        return mixture

@@ -1,0 +1,1 @@
+"""Where folds are fitted and kept: the cache, and a Dask cluster."""

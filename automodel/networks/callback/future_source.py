@@ -1,0 +1,69 @@
+"""Finding the future: the loader that was given, else the datamodule's, else a second pass over the training data."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import lightning.pytorch as L
+from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
+
+from automodel.errors import InputError
+from automodel.networks.callback.second_pass import no_second_pass, second_pass, set_epoch, without_own_generator
+
+
+class FutureSource:
+    """One or several loaders, whose batches are put together as the trainer puts together the training batches."""
+
+    def __init__(self, trainer: L.Trainer, future: Any) -> None:
+        training = training_loader(trainer)
+        datamodule = trainer.datamodule  # type: ignore[attr-defined]
+        if future is None and hasattr(datamodule, "future_dataloader"):
+            future = datamodule.future_dataloader()
+        if future is None:
+            if trainer.num_training_batches == 1 and len(training) == 1 and _is_whole_data(training):
+                raise no_second_pass("it is a single batch, so the future would equal the present")
+            future = training
+        # The trainer's own class, because there is one for each of Lightning's two import names.
+        combined = type(training)
+        iterables, mode = (future.iterables, future._mode) if isinstance(future, combined) else (future, training._mode)
+        self._combined = combined(iterables, mode)
+        self._combined.flattened = [
+            _independent(loader, training.flattened, trainer.world_size) for loader in self._combined.flattened
+        ]
+
+    def batches(self, pass_index: int) -> Iterator[Any]:
+        for loader in self._combined.flattened:
+            set_epoch(loader, pass_index)
+        return (batch for batch, _, _ in self._combined)
+
+
+def training_loader(trainer: L.Trainer) -> Any:
+    """The trainer's `CombinedLoader`. `trainer.train_dataloader` does not tell how its parts are combined."""
+    return trainer.fit_loop._combined_loader
+
+
+def _is_whole_data(training: Any) -> bool:
+    """A sampler that draws only some rows, or draws with replacement, gives another batch each time."""
+    return all(
+        isinstance(loader, DataLoader)
+        and not getattr(loader.sampler, "replacement", False)
+        and (loader.batch_size or 0) >= len(loader.dataset)  # type: ignore[arg-type]
+        for loader in training.flattened
+    )
+
+
+def _independent(loader: Any, training: list[Any], world_size: int) -> Iterable[Any]:
+    if isinstance(loader, Iterator) or not isinstance(loader, Iterable):
+        if any(loader is other for other in training):
+            raise no_second_pass("it is an iterator, which can be read only once")
+        raise InputError(
+            f"The future must be a loader that can be read many times, not a {type(loader).__name__}. "
+            "Pass a DataLoader whose batches look like the training batches."
+        )
+    dataset = getattr(loader, "dataset", None)
+    shares_stream = isinstance(dataset, IterableDataset) and any(
+        dataset is getattr(other, "dataset", None) for other in training
+    )
+    same_on_every_rank = world_size > 1 and type(getattr(loader, "sampler", None)) is SequentialSampler
+    if shares_stream or same_on_every_rank or any(loader is other for other in training):
+        return second_pass(loader)
+    return without_own_generator(loader)

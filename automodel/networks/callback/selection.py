@@ -1,0 +1,76 @@
+"""Which of a Lightning module's parameters are penalised, by name, as that changes during a run."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from automodel.errors import InputError
+from automodel.estimation.learner import PenaltyLearner
+from automodel.estimation.options import Options
+
+Predicate = Callable[[str, nn.Parameter], bool]
+
+
+def is_matrix(name: str, parameter: nn.Parameter) -> bool:
+    """Biases and the scales of normalisation layers are left alone."""
+    return parameter.ndim >= 2
+
+
+def is_anything(name: str, parameter: nn.Parameter) -> bool:
+    return True
+
+
+def named_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
+    """Tied parameters appear once, and names are the same with and without `torch.compile`."""
+    return {name.replace("_orig_mod.", ""): parameter for name, parameter in module.named_parameters()}
+
+
+def select(module: nn.Module, optimizer: Optimizer, predicate: Predicate) -> dict[str, nn.Parameter]:
+    """A parameter outside the optimizer never has its gradient cleared, so it must not be read."""
+    optimised = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
+    return {
+        name: parameter
+        for name, parameter in named_parameters(module).items()
+        if parameter.requires_grad
+        and id(parameter) in optimised
+        and (nn.parameter.is_lazy(parameter) or predicate(name, parameter))
+    }
+
+
+class NamedLearner:
+    """A `PenaltyLearner` whose parameters have names, and which takes on those that are unfrozen later."""
+
+    def __init__(self, parameters: Mapping[str, Tensor], options: Options) -> None:
+        self.parameters = dict(parameters)
+        self.learner = PenaltyLearner(self.parameters.values(), options)
+
+    @classmethod
+    def restore(cls, module: nn.Module, state: Mapping[str, Any], options: Options) -> "NamedLearner":
+        available = named_parameters(module)
+        if missing := [name for name in state["names"] if name not in available]:
+            raise InputError(
+                f"The saved strengths are for parameters that this model does not have: {', '.join(missing[:5])}. "
+                "Resume with the same model, or load only its weights and start a new fit."
+            )
+        restored = cls({name: available[name] for name in state["names"]}, options)
+        restored.learner.load_state_dict(state["regularizer"])
+        return restored
+
+    def include(self, parameters: Mapping[str, Tensor]) -> None:
+        known = set(map(id, self.parameters.values()))
+        for name, parameter in parameters.items():
+            if id(parameter) not in known:
+                # A replaced layer reuses its predecessor's name.
+                if name in self.parameters:
+                    self.learner.replace_parameter(list(self.parameters).index(name), parameter)
+                else:
+                    self.learner.add_parameters([parameter])
+                self.parameters[name] = parameter
+
+    def strengths(self) -> dict[str, Tensor]:
+        return dict(zip(self.parameters, self.learner.strengths(), strict=True))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"names": list(self.parameters), "regularizer": self.learner.state_dict()}

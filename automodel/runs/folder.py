@@ -1,0 +1,81 @@
+"""A run's folder, which holds one run and is used by one process at a time."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from automodel.runs.settings import settings
+from automodel.errors import InputError
+from automodel.files import atomic_write, read_versioned
+from automodel.runs.prediction.stored import WEIGHTS, load_tensors
+
+RUN_VERSION = 1
+CONFIG, METRICS, REPORT, ISSUES = "config.yaml", "metrics.json", "report.html", "label_issues.csv"
+CHECKPOINTS, EVENTS = "checkpoints", "tensorboard"
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @contextmanager
+    def claimed(self, config: dict[str, Any]) -> Iterator[None]:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"output_dir={self.path} is a file. Give the name of a folder.")
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.path / ".lock")
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise InputError(f"Another run is using {self.path}. Wait for it, or choose another output_dir.") from None
+        try:
+            self._check_same_run(config)
+            for partial in [*self.path.glob(".*.partial"), *self.path.glob(f"{CHECKPOINTS}/.*.partial")]:
+                partial.unlink()
+            yield
+        finally:
+            lock.release()
+
+    def _check_same_run(self, config: dict[str, Any]) -> None:
+        if not (self.path / CONFIG).exists():
+            if found := [
+                name for name in (METRICS, WEIGHTS, CHECKPOINTS, REPORT, ISSUES) if (self.path / name).exists()
+            ]:
+                raise InputError(f"{self.path} holds {found[0]} but no {CONFIG}. Choose another output_dir.")
+            return
+        stored = read_versioned(self.path / CONFIG, yaml.safe_load, RUN_VERSION)
+        del stored["version"]
+        theirs, ours = settings(stored), settings(config)
+        if changed := [key for key in {**theirs, **ours} if theirs.get(key) != ours.get(key)]:
+            lines = "".join(f"  {key}: {theirs.get(key)} there, {ours.get(key)} now\n" for key in changed)
+            raise InputError(
+                f"{self.path} holds a run with other settings:\n{lines}"
+                "Choose another output_dir, or delete that folder to start again."
+            )
+
+    def save_config(self, config: dict[str, Any]) -> None:
+        with atomic_write(self.path / CONFIG) as file:
+            file.write(yaml.safe_dump({"version": RUN_VERSION, **config}, sort_keys=False).encode())
+
+    def checkpoint(self, name: str) -> Path | None:
+        """The checkpoint to resume from, once it is known to open."""
+        path = self.path / CHECKPOINTS / f"{name}.ckpt"
+        if not path.exists():
+            return None
+        load_tensors(path, remedy="Delete it to train that phase again.")
+        return path
+
+    def save_metrics(self, metrics: dict[str, Any]) -> None:
+        """They go last, as the sign that the run is finished."""
+        with atomic_write(self.path / METRICS) as file:
+            file.write(json.dumps({"version": RUN_VERSION, **metrics}, indent=2).encode() + b"\n")
+
+    def result(self) -> dict[str, Any] | None:
+        finished = all((self.path / name).exists() for name in (METRICS, WEIGHTS, REPORT))
+        return read_versioned(self.path / METRICS, json.loads, RUN_VERSION) if finished else None

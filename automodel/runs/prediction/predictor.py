@@ -1,0 +1,129 @@
+"""Predictions from a run folder, with prediction sets and intervals."""
+
+import logging
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import softmax
+from torch import Tensor, nn
+
+from automodel.data.text import beside
+from automodel.errors import InputError, check_choice, check_number
+from automodel.arrays import Array
+from automodel.uncertainty.conformal import Forecast, threshold
+from automodel.uncertainty.mixture import mixture_interval
+from automodel.runs.prediction.inputs import BATCH, NewData, read_inputs
+from automodel.runs.prediction.stored import BUILDERS, Member, StoredModel
+
+log = logging.getLogger(__name__)
+
+CHUNK_BYTES = 64 << 20  # of input, for each turn through all the models
+
+
+class Predictor:
+    """A finished run's model. Opening the folder runs no code from it.
+
+    Args:
+        run: The run folder.
+        model_fn: Builds the model, for a run whose model is not one of this package's. For the imputers it is called
+            with the run's `imputation.model` as keywords.
+    """
+
+    def __init__(self, run: str | os.PathLike[str], *, model_fn: Callable[..., nn.Module] | None = None) -> None:
+        self._stored = StoredModel.load(Path(run).expanduser())
+
+        def build(changes: dict[str, Any]) -> nn.Module:
+            return (self._stored.build(changes) if model_fn is None else model_fn(**changes)).eval()
+
+        self._final_model = build({})
+        self._imputer_model = build(changes) if (changes := self._stored.imputer_changes) else self._final_model
+
+    @property
+    def classes(self) -> list[str]:
+        """The classes' names; none for regression."""
+        return list(self._stored.classes)
+
+    def predict(
+        self, data: NewData | Tensor, level: float = 0.9, interval: str = "conformal", **reading: Any
+    ) -> pd.DataFrame:
+        """A row for each row or image of `data`, in its order and with its identifiers.
+
+        Args:
+            data: A table's path, a DataFrame, the path of an image or a folder of them, or the model's own input.
+            level: How often the set or interval should hold the truth.
+            interval: "conformal" comes from the out-of-fold errors. "mixture" is the paper's, from the imputers.
+            reading: How to read a table that is ambiguous: sheet, encoding, delimiter, decimal, dayfirst, missing.
+        """
+        check_number("level", level, positive=True, below=1)
+        check_choice("interval", interval, ("conformal", "mixture"))
+        if interval == "mixture" and self.classes:
+            warnings.warn("interval=mixture is not used: it is for numbers, and this run predicts classes.", stacklevel=2)
+        for name in reading:
+            check_choice("option", name, ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing"))
+        batches: Iterable[Tensor]
+        if isinstance(data, Tensor):
+            places, batches = pd.DataFrame(index=range(len(data))), data.split(BATCH)
+        else:
+            places, batches = read_inputs(data, self._stored.inputs, reading)
+        forecast = self.forecast(batches, level, interval)
+        if forecast.region is None:
+            log.warning("Only a run with method=am has out-of-fold predictions, so there are no sets or intervals.")
+        return beside(places, pd.DataFrame(self._columns(forecast), index=places.index))
+
+    def _columns(self, forecast: Forecast) -> dict[str, Any]:
+        values, region, names = forecast.values, forecast.region, np.array(self.classes, dtype=object)
+        if not self.classes:
+            return {"prediction": values} | ({} if region is None else {"lower": region[:, 0], "upper": region[:, 1]})
+        columns = {"prediction": names[values.argmax(axis=1)], "confidence": values.max(axis=1)}
+        if region is not None:
+            orders = np.argsort(-values, axis=1)
+            columns["prediction_set"] = [
+                "|".join(names[order[row[order]]]) for row, order in zip(region, orders, strict=True)
+            ]
+        return columns | {f"probability_{name}": values[:, index] for index, name in enumerate(names)}
+
+    def forecast(self, batches: Iterable[Tensor], level: float, interval: str = "conformal") -> Forecast:
+        """As `predict`, but from batches of the model's own input, and in arrays."""
+        parts, chunk = [], []
+        for batch in batches:
+            chunk.append(batch)
+            if batch.nbytes * len(chunk) >= CHUNK_BYTES:
+                parts.append(self._forecast_chunk(chunk, level, interval))
+                chunk = []
+        parts += [self._forecast_chunk(chunk, level, interval)] if chunk else []
+        regions = [part.region for part in parts if part.region is not None]
+        return Forecast(np.concatenate([part.values for part in parts]), np.concatenate(regions) if regions else None)
+
+    def _forecast_chunk(self, batches: list[Tensor], level: float, interval: str) -> Forecast:
+        imputers, values = self._stored.imputers, self._run(self._stored.final, batches)
+        if not len(scores := self._stored.scores.numpy()):
+            return Forecast(values, None)
+        if self.classes:
+            # The scores say how far the imputers can be trusted. The final model is often surer than they are.
+            region = sum(self._run(member, batches) for member in imputers) / len(imputers) >= -threshold(scores, level)
+            return Forecast(values, region | (np.arange(values.shape[1]) == values.argmax(axis=1)[:, None]))
+        if interval == "conformal":
+            return Forecast(values, values[:, None] + threshold(scores, level) * np.array([-1, 1]))
+        means = np.column_stack([self._run(member, batches) for member in imputers])
+        mixture = np.full(means.shape, 1 / len(imputers)), means, np.array([member.scale for member in imputers])
+        return Forecast(values, mixture_interval(*mixture, level))
+
+    @torch.no_grad()
+    def _run(self, member: Member, batches: list[Tensor]) -> Array:
+        model = self._final_model if member is self._stored.final else self._imputer_model
+        try:
+            model.load_state_dict(member.state)
+        except (RuntimeError, KeyError) as error:
+            raise InputError(f"The run's weights do not fit its model: {error}") from error
+        # Whole numbers may be tokens to a user's own model.
+        built_in = self._stored.architecture.get("_target_") in BUILDERS
+        inputs = (batch.float() if built_in or batch.is_floating_point() else batch for batch in batches)
+        outputs = torch.cat([model(batch) for batch in inputs]).double().numpy()
+        return softmax(outputs, axis=1) if self.classes else member.centre + member.unit * outputs.reshape(-1)

@@ -1,0 +1,1 @@
+"""Prediction intervals and sets from out-of-fold predictions, for every kind of model."""

@@ -1,0 +1,73 @@
+"""Run by `test_ddp.py` on two ranks. Each rank saves what it ends with."""
+
+import os
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from automodel import AMCallback, AMDataModule, AMModule
+from automodel.networks.imputer import NetworkImputer
+from tests.toys import Host, blobs, loader, network, trainer
+
+
+class Routed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.experts = nn.ModuleList(nn.Linear(4, 3) for _ in range(2))
+
+    def forward(self, inputs):
+        return self.experts[int(inputs[0, 3] > 0)](inputs)
+
+
+class Shard(torch.utils.data.Sampler):
+    def __len__(self):
+        return 24
+
+    def __iter__(self):
+        return iter(range(int(os.environ["LOCAL_RANK"]), 48, 2))
+
+
+def main():
+    results, fits, fit_imputer = {}, [], NetworkImputer.__call__
+    NetworkImputer.__call__ = lambda self, split: fits.append(split) or fit_imputer(self, split)
+
+    def run(name, module, data, callback, resume=None, strategy="ddp", **options):
+        fitter = trainer(*([callback] if callback else []), devices=2, strategy=strategy, **options)
+        fitter.fit(module, data, ckpt_path=resume)
+        results[name] = (dict(module.named_parameters()), (callback or module).strengths())
+        return fitter
+
+    future = loader(seed=1, batch_size=4, sampler=Shard())
+    run(
+        "sharded",
+        Host(),
+        loader(batch_size=4, sampler=Shard()),
+        AMCallback(future, every=1),
+        precision="64-true",
+        use_distributed_sampler=False,
+    )
+    run(
+        "second pass",
+        Host(lambda: nn.Sequential(network(), nn.Dropout(0.2))),
+        loader(shuffle=True),
+        AMCallback(every=1),
+        accumulate_grad_batches=2,
+    )
+    run("unused", Host(Routed), loader(), AMCallback(every=1), strategy="ddp_find_unused_parameters_true")
+
+    data = AMDataModule(blobs(), network, batch_size=4, imputer={"epochs": 2})
+    run("own module", Host(), data, AMCallback())
+    torch.manual_seed(int(os.environ["LOCAL_RANK"]))
+    run("whole method", AMModule(network()), data, None)
+
+    run("unbroken", Host(), loader(), AMCallback(every=2, lr=0.01), max_epochs=4)
+    run("first half", Host(), loader(), AMCallback(every=2, lr=0.01)).save_checkpoint("half.ckpt")
+    last = run("resumed", Host(), loader(), AMCallback(every=2, lr=0.01), resume="half.ckpt", max_epochs=4)
+    saved = {"runs": results, "fits": len(fits), "predictions": torch.from_numpy(data.imputation.predictions)}
+    torch.save(saved, Path(f"rank{last.global_rank}.pt"))
+    last.strategy.barrier()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+from automodel import AMCallback
+from automodel.imputation.splits import Plan
+from tests.toys import Host, assert_identical, assert_learned, loader, trainer
+
+
+def test_two_gloo_ranks():
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[3])}
+    command = [sys.executable, "-m", "tests.networks.callback.ddp_program"]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stderr
+    first, second = (torch.load(f"rank{rank}.pt", weights_only=True) for rank in (0, 1))
+
+    assert_identical(first["runs"], second["runs"])
+    for _, strengths in first["runs"].values():
+        assert_learned(strengths)
+    assert_identical(first["runs"]["resumed"], first["runs"]["unbroken"])
+    assert (first["fits"], second["fits"]) == (Plan().fits, 0)
+    assert_identical(first["predictions"], second["predictions"])
+
+    # Two ranks with half a batch each must do what one device does with the whole batch.
+    module, callback = Host(), AMCallback(loader(seed=1), every=1)
+    trainer(callback, precision="64-true").fit(module, loader())
+    expected = (dict(module.named_parameters()), callback.strengths())
+    torch.testing.assert_close(first["runs"]["sharded"], expected, rtol=1e-9, atol=1e-12)
