@@ -9,23 +9,23 @@ from typing import Any
 import lightning.pytorch as L
 from platformdirs import user_cache_path
 
-from automodel.runs.settings import Config
-from automodel.runs.own_datasets import as_splits
-from automodel.runs.targets import bind, model_function
 from automodel.data.splits import DataSplits
 from automodel.errors import check_integer, check_number
-from automodel.seeds import derive_seed
 from automodel.networks.baselines import FixedPenalty, KeepBestEpoch
 from automodel.networks.callback.callback import AMCallback
-from automodel.networks.datamodule import AMDataModule
 from automodel.networks.callback.isolation import forked_randomness
+from automodel.networks.callback.selection import is_anything, is_matrix
+from automodel.networks.datamodule import AMDataModule
 from automodel.networks.module import AMModule
 from automodel.networks.plain_data import PlainDataModule
 from automodel.networks.plain_module import PlainModule
 from automodel.networks.rows import read_rows
 from automodel.networks.schedule import default_epochs
-from automodel.networks.callback.selection import is_anything, is_matrix
 from automodel.networks.tasks import TASKS
+from automodel.runs.own_datasets import as_splits
+from automodel.runs.settings import Config
+from automodel.runs.targets import bind, model_function
+from automodel.seeds import derive_seed
 
 
 @dataclass(frozen=True)

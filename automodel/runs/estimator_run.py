@@ -7,26 +7,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.special import softmax
 from sklearn.base import clone
 
-from automodel.runs.build import model_builder
-from automodel.runs.settings import Config
-from automodel.runs.outcome import Outcome, member
+from automodel.arrays import Array
 from automodel.data.splits import DataSplits
 from automodel.errors import InputError
 from automodel.estimators.linear.regression import AMLinearRegression
 from automodel.estimators.trees import AMDecisionTreeClassifier, AMDecisionTreeRegressor
+from automodel.imputation.engine import impute
 from automodel.imputation.execution.cache import Fold
 from automodel.imputation.execution.cluster import on_cluster
-from automodel.imputation.engine import impute
-from automodel.arrays import Array
 from automodel.imputation.predictive import Categorical, Gaussian
 from automodel.imputation.splits import Plan, Split, folds_for
 from automodel.models.tree import tree_state
 from automodel.networks.imputer import WEIGHTS
-from automodel.networks.tasks import make_task
+from automodel.runs.outcome import Outcome, member
+from automodel.runs.settings import Config
 
 LINEAR, TREE = "automodel.models.networks.linear", "automodel.models.tree.Tree"
 
@@ -101,5 +98,3 @@ def _refit_tree(template: Any, features: Array, targets: Array, outputs: int, sp
         return Fold(Categorical(softmax(values, axis=1)), kept)
     predictive = Gaussian.from_errors(values[:, 0], tree.predict(features[split.future]) - targets[split.future])
     return Fold(predictive, {**kept, "scale": predictive.scale[0]})
-
-

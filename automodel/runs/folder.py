@@ -10,10 +10,10 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from automodel.runs.settings import settings
 from automodel.errors import InputError
 from automodel.files import atomic_write, read_versioned
 from automodel.runs.prediction.stored import WEIGHTS, load_tensors
+from automodel.runs.settings import settings
 
 RUN_VERSION = 1
 CONFIG, METRICS, REPORT, ISSUES = "config.yaml", "metrics.json", "report.html", "label_issues.csv"

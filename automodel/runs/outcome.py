@@ -10,20 +10,20 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from automodel.runs.build import architecture, model_builder
-from automodel.runs.settings import Config
-from automodel.runs.folder import ISSUES, REPORT, RunFolder
-from automodel.data.splits import DataSplits
-from automodel.runs.scoring import scores
-from automodel.uncertainty.conformal import surprise
-from automodel.data.text import write_csv
 from automodel.arrays import Array
+from automodel.data.splits import DataSplits
+from automodel.data.text import write_csv
 from automodel.imputation.record import Imputation
+from automodel.networks.imputer import WEIGHTS
+from automodel.runs.build import architecture, model_builder
+from automodel.runs.folder import ISSUES, REPORT, RunFolder
 from automodel.runs.prediction.predictor import Predictor
 from automodel.runs.prediction.stored import Member, StoredModel
 from automodel.runs.report.findings import LEVEL, Findings, label_issues
 from automodel.runs.report.page import write_report
-from automodel.networks.imputer import WEIGHTS
+from automodel.runs.scoring import scores
+from automodel.runs.settings import Config
+from automodel.uncertainty.conformal import surprise
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,9 @@ def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: 
     classes = list(source.class_names)
     calibration = outcome.calibration or imputation
     imputers = [] if calibration is None else list(map(member, calibration.models))
-    errors = torch.tensor([] if calibration is None else np.sort(surprise(calibration.predictions, calibration.targets)))
+    errors = torch.tensor(
+        [] if calibration is None else np.sort(surprise(calibration.predictions, calibration.targets))
+    )
     changes = config.imputation.model
     StoredModel(architecture(config, splits), changes, source.inputs, classes, outcome.final, imputers, errors).save(
         folder.path
@@ -73,9 +75,9 @@ def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: 
         issues = label_issues(imputation, splits)
         write_csv(issues, folder.path / ISSUES)
     strengths = {name: strength.cpu() for name, strength in outcome.strengths.items()}
-    findings = Findings(splits, predictor, metrics, forecast, imputation, outcome.curves, strengths, outcome.coefficients)
+    findings = Findings(
+        splits, predictor, metrics, forecast, imputation, outcome.curves, strengths, outcome.coefficients
+    )
     write_report(findings, issues, folder.path / REPORT)
     folder.save_metrics(metrics)
     return metrics
-
-

@@ -2,38 +2,26 @@
 
 import logging
 import threading
-import time
 import warnings
 from contextlib import nullcontext
 from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-import lightning.pytorch as L
-from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from automodel.runs.build import build_phases, content_digest, load_data
-from automodel.runs.settings import Job
-from automodel.runs.estimator_run import fit_estimator, uses_estimator
-from automodel.runs.outcome import Outcome, write_outcome
-from automodel.runs.folder import REPORT, RunFolder
-from automodel.runs.trainers import build_trainer, check_trainer_options
-from automodel.runs.network_run import NetworkRun, is_first_rank
-from automodel.runs.unused import unused_options
-from automodel.data.splits import DataSplits
 from automodel.errors import InputError
 from automodel.files import writing_to
-from automodel.imputation.plots import ks_plot
-from automodel.imputation.record import Imputation
-from automodel.runs.prediction.stored import Member
-from automodel.networks.datamodule import AMDataModule
-from automodel.networks.history import History
-from automodel.networks.module import AMModule
-from automodel.networks.callback.monitoring import tensorboard_writers
 from automodel.networks.runtime.process import tune_process
-from automodel.networks.runtime.resuming import Stopwatch
+from automodel.runs.build import content_digest, load_data
+from automodel.runs.estimator_run import fit_estimator, uses_estimator
+from automodel.runs.folder import REPORT, RunFolder
+from automodel.runs.network_run import NetworkRun, is_first_rank
+from automodel.runs.outcome import write_outcome
+from automodel.runs.settings import Job
+from automodel.runs.trainers import check_trainer_options
+from automodel.runs.unused import unused_options
 
 log = logging.getLogger(__name__)
 

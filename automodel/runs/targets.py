@@ -4,14 +4,11 @@ import inspect
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
-from pkgutil import resolve_name
-
-from automodel.errors import unknown
-from automodel.errors import InputError
+from automodel.errors import InputError, unknown
 
 SHAPE_KEYS = ("input_shape", "outputs")
 

@@ -10,13 +10,12 @@ from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from automodel.runs.build import Phase
-from automodel.runs.settings import Job
-from automodel.errors import unknown
-from automodel.runs.folder import CHECKPOINTS, EVENTS
-from automodel.errors import InputError
-from automodel.seeds import derive_seed
+from automodel.errors import InputError, unknown
 from automodel.networks.runtime.resuming import AtomicCheckpointIO, SeedEachEpoch, Stopwatch
+from automodel.runs.build import Phase
+from automodel.runs.folder import CHECKPOINTS, EVENTS
+from automodel.runs.settings import Job
+from automodel.seeds import derive_seed
 
 # The run folder depends on these.
 RESERVED = {"self", "callbacks", "logger", "plugins", "default_root_dir", "enable_checkpointing", "barebones"}

@@ -4,7 +4,6 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +13,13 @@ import torch
 from scipy.special import softmax
 from torch import Tensor, nn
 
+from automodel.arrays import Array
 from automodel.data.text import beside
 from automodel.errors import InputError, check_choice, check_number
-from automodel.arrays import Array
-from automodel.uncertainty.conformal import Forecast, threshold
-from automodel.uncertainty.mixture import mixture_interval
 from automodel.runs.prediction.inputs import BATCH, NewData, read_inputs
 from automodel.runs.prediction.stored import BUILDERS, Member, StoredModel
+from automodel.uncertainty.conformal import Forecast, threshold
+from automodel.uncertainty.mixture import mixture_interval
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +63,9 @@ class Predictor:
         check_number("level", level, positive=True, below=1)
         check_choice("interval", interval, ("conformal", "mixture"))
         if interval == "mixture" and self.classes:
-            warnings.warn("interval=mixture is not used: it is for numbers, and this run predicts classes.", stacklevel=2)
+            warnings.warn(
+                "interval=mixture is not used: it is for numbers, and this run predicts classes.", stacklevel=2
+            )
         for name in reading:
             check_choice("option", name, ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing"))
         batches: Iterable[Tensor]

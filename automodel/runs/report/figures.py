@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from automodel.arrays import Array
-from automodel.uncertainty.conformal import Forecast
 from automodel.networks.callback.monitoring import strength_image
+from automodel.uncertainty.conformal import Forecast
 
 MOST_LABELS = 25
 

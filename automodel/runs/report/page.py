@@ -34,7 +34,9 @@ def write_report(findings: Findings, issues: pd.DataFrame | None, path: Path) ->
     # A name with $ in it must not be read as mathematics, and a missing glyph is not worth a warning.
     with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings(action="ignore"):
         pictures = {name: _figure_address(figure) for name, figure in _figures(findings)}
-    environment = Environment(loader=PackageLoader("automodel.runs.report", ""), autoescape=True, undefined=StrictUndefined)
+    environment = Environment(
+        loader=PackageLoader("automodel.runs.report", ""), autoescape=True, undefined=StrictUndefined
+    )
     page = environment.get_template("report.html.jinja").render(
         source=splits.source,
         metrics=findings.metrics,

@@ -15,12 +15,12 @@ import numpy as np
 import pytest
 import torch
 
-from automodel.imputation.execution.cache import FoldCache
 from automodel.imputation.engine import impute
+from automodel.imputation.execution.cache import FoldCache
 from automodel.imputation.predictive import Gaussian
 from automodel.imputation.splits import Plan
-from tests.imputation.execution.imputers import TARGETS, mean_of
 from tests.commands import RUN, SCRIPT, SMALL
+from tests.imputation.execution.imputers import TARGETS, mean_of
 from tests.toys import assert_identical
 
 IMPUTER = partial(mean_of, TARGETS)

@@ -1,0 +1,1 @@
+"""A run from its settings to its folder: fitting, scoring, stored files, prediction and the report."""

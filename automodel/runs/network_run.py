@@ -1,0 +1,74 @@
+"""A run whose model is a network, trained by Lightning."""
+
+import logging
+import time
+
+import lightning.pytorch as L
+from lightning.pytorch.utilities import rank_zero_only
+
+from automodel.data.splits import DataSplits
+from automodel.imputation.plots import ks_plot
+from automodel.imputation.record import Imputation
+from automodel.networks.callback.monitoring import tensorboard_writers
+from automodel.networks.datamodule import AMDataModule
+from automodel.networks.history import History
+from automodel.networks.module import AMModule
+from automodel.networks.runtime.resuming import Stopwatch
+from automodel.runs.build import build_phases
+from automodel.runs.folder import RunFolder
+from automodel.runs.outcome import Outcome
+from automodel.runs.prediction.stored import Member
+from automodel.runs.settings import Job
+from automodel.runs.trainers import build_trainer
+
+log = logging.getLogger(__name__)
+
+
+class NetworkRun:
+    """Trains each phase in turn. Everything is built and checked first, so that a mistake leaves no folder."""
+
+    def __init__(self, job: Job, splits: DataSplits) -> None:
+        self.folder, self.phases = RunFolder(job.folder), build_phases(job.config, splits)
+        self.watches, self.history = [Stopwatch() for _ in self.phases], History()
+        self.phases[-1].callbacks.append(self.history)
+        self.trainers = [
+            build_trainer(job, phase, watch) for phase, watch in zip(self.phases, self.watches, strict=True)
+        ]
+        if isinstance(data := self.phases[-1].data, AMDataModule):
+            data.trainer = self.trainers[-1]
+            data.check_and_open_cache()
+
+    def fit(self) -> Outcome:
+        start, module, data, last = time.perf_counter(), self.phases[-1].module, self.phases[-1].data, self.trainers[-1]
+        checkpoints = [self.folder.checkpoint(phase.name) for phase in self.phases]
+        # Under DDP the ranks do not exist before `fit`, and the datamodule imputes once they do.
+        if isinstance(data, AMDataModule) and last.world_size == 1:
+            _log_imputation(data.imputation, last)
+        for phase, trainer, checkpoint in zip(self.phases, self.trainers, checkpoints, strict=True):
+            if is_first_rank():
+                log.info("%s: %d epochs%s", phase.title, phase.epochs, f", resuming {checkpoint}" if checkpoint else "")
+            trainer.fit(phase.module, datamodule=phase.data, ckpt_path=checkpoint, weights_only=True)
+        seconds = time.perf_counter() - start + sum(watch.earlier for watch in self.watches)
+
+        imputation = data.imputation if isinstance(data, AMDataModule) else None
+        if imputation is not None and last.world_size > 1 and last.is_global_zero:
+            _log_imputation(imputation, last)
+        metrics = {"seconds": seconds + (imputation.cached_seconds if imputation else 0)}
+        final = Member(module.model.state_dict(), **module.target_units())
+        strengths = module.strengths() if isinstance(module, AMModule) else {}
+        return Outcome(final, metrics, imputation, curves=self.history.table(), strengths=strengths)
+
+
+def is_first_rank() -> bool:
+    """A Trainer does not know its rank before `fit`."""
+    return rank_zero_only.rank == 0  # type: ignore[attr-defined]
+
+
+def _log_imputation(imputation: Imputation, trainer: L.Trainer) -> None:
+    log.info("Imputed at the ratio %g (KS distance %.3g).", imputation.ratio, imputation.ks_statistic)
+    for writer in tensorboard_writers(trainer):
+        writer.add_figure("imputation/qq_plot", imputation.qq_plot(), 0, close=False)
+        writer.add_figure("imputation/ks_by_ratio", ks_plot(imputation.calibration, imputation.ratio), 0, close=False)
+        for ratio, test in sorted(imputation.calibration.items()):
+            writer.add_scalar("imputation/ks_by_ratio_percent", test.statistic, round(100 * ratio))
+        writer.flush()

@@ -1,0 +1,118 @@
+"""A run's settings, as plain Python values. `configs/` holds their defaults."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from automodel.errors import check_choice, check_integer
+
+METHOD_KEYS = {
+    "am": ("penalty", "per", "rule"),
+    "plain": (),
+    "l1": ("strength",),
+    "l2": ("strength",),
+    "dropout": ("rate",),
+    "early_stopping": ("val_share", "patience"),
+}
+
+# These change where and how fast a run goes, but not its result, so a run may be resumed with other values.
+INCIDENTAL = {
+    "data": ("root", "mirrors", "timeout"),
+    "imputation": ("cache_dir", "n_jobs", "scheduler"),
+    "trainer": ("enable_progress_bar", "enable_model_summary", "log_every_n_steps"),
+}
+
+
+@dataclass
+class Warmup:
+    epochs: int
+    lr: float
+    lr_decay: float | None
+    strength_lr: float | None
+
+
+@dataclass
+class Recipe:
+    name: str
+    batch_size: int
+    epochs: int | None
+    lr: float
+    momentum: float
+    lr_decay: float | None
+    biases: bool
+    every: int
+    strength_lr: float | None
+    initial_strength: float
+    floor: float | None
+    warmup: Warmup | None
+
+
+@dataclass
+class ImputationConfig:
+    rounds: int
+    folds: int
+    ratios: list[float]
+    future: str
+    bootstrap: bool
+    cache_dir: str | None
+    n_jobs: int
+    scheduler: str | None
+    model: dict[str, Any]
+    imputer: dict[str, Any]
+
+
+@dataclass
+class Config:
+    seed: int
+    output_dir: str | None
+    data: dict[str, Any]
+    model: dict[str, Any]
+    method: dict[str, Any]
+    trainer: dict[str, Any]
+    recipe: Recipe
+    imputation: ImputationConfig
+
+
+@dataclass
+class Job:
+    """A run to do: its settings, its folder, whether it is one of a sweep, and the keys that the user set."""
+
+    config: Config
+    folder: Path
+    in_sweep: bool = False
+    given: Sequence[str] = ()
+
+    @classmethod
+    def for_config(cls, config: Config, in_sweep: bool = False, given: Sequence[str] = ()) -> Self:
+        """Check the settings, and find the folder that belongs to them."""
+        check_integer("seed", config.seed, 0)
+        check_choice("method.name", config.method.get("name"), METHOD_KEYS)
+        for key in config.method:
+            check_choice("method key", key, ("name", *METHOD_KEYS[config.method["name"]]))
+        base = Path(config.output_dir or "runs").expanduser()
+        folder = base if config.output_dir and not in_sweep else base / folder_name(asdict(config))
+        return cls(config, folder, in_sweep, given)
+
+
+def folder_name(config: dict[str, Any]) -> str:
+    """The data, the method, and a hash of all that decides the result."""
+    digest = hashlib.sha256(json.dumps(settings(config), sort_keys=True).encode()).hexdigest()[:8]
+    data = config["data"]
+    name = data.get("name") or Path(str(data.get("path") or "")).stem or str(data.get("_target_")).rpartition(".")[2]
+    return f"{name}-{config['method']['name']}-{digest}"
+
+
+def settings(config: dict[str, Any]) -> dict[str, Any]:
+    """What decides a run's result, by dotted key."""
+    incidental = {f"{section}.{key}" for section, keys in INCIDENTAL.items() for key in keys} | {"output_dir"}
+    return {key: value for key, value in flatten(config).items() if key not in incidental}
+
+
+def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat
