@@ -1,0 +1,1 @@
+"""The table model beside CatBoost, RealMLP and histogram boosting, on fifteen real tables."""
