@@ -46,7 +46,11 @@ class Source:
 
 @dataclass(frozen=True)
 class DataSplits:
-    """`classes` is 1 for regression. `origin` says where in the user's files each training row is."""
+    """`classes` is 1 for regression. `origin` says where in the user's files each training row is.
+
+    `weights` says how much each training row counts, and `val_weights` and `test_weights` do so for the other sets.
+    None means that all count alike.
+    """
 
     train: TensorDataset
     test: TensorDataset
@@ -55,6 +59,9 @@ class DataSplits:
     source: Source = field(default_factory=Source)
     origin: pd.DataFrame | None = None
     groups: Array | None = None
+    weights: Array | None = None
+    val_weights: Array | None = None
+    test_weights: Array | None = None
 
     @property
     def task(self) -> str:
@@ -86,7 +93,7 @@ class DataSplits:
             val, train = map(np.sort, np.split(self._shuffled_rows(seed, "hold out"), [size]))
         else:
             train, val = split_rows(len(self.train), size / len(self.train), seed, self.groups)
-        return replace(self._keep(train), val=_take(self.train, val))
+        return replace(self._keep(train), val=_take(self.train, val), val_weights=_part(self.weights, val))
 
     def add_label_noise(self, share: float, seed: int) -> Self:
         """Give `share` of the training rows a different class, each of the others being equally likely."""
@@ -103,11 +110,15 @@ class DataSplits:
         return replace(self, train=_with_tensors(self.train, inputs, noisy))
 
     def _keep(self, rows: Array) -> Self:
-        groups = None if self.groups is None else self.groups[rows]
-        return replace(self, train=_take(self.train, rows), origin=self.places.iloc[rows], groups=groups)
+        per_row: dict[str, Any] = {"groups": _part(self.groups, rows), "weights": _part(self.weights, rows)}
+        return replace(self, train=_take(self.train, rows), origin=self.places.iloc[rows], **per_row)
 
     def _shuffled_rows(self, seed: int, purpose: str) -> Array:
         return np.random.default_rng(derive_seed(seed, purpose)).permutation(len(self.train))
+
+
+def _part(values: Array | None, rows: Array) -> Array | None:
+    return None if values is None else values[rows]
 
 
 def _take(dataset: TensorDataset, rows: Array) -> TensorDataset:

@@ -3,6 +3,7 @@ path: null
 target: null
 task: null # classification or regression
 group: null # rows with the same value in this column stay together
+weight: null # a column that says how much each row counts
 test_path: null
 test_share: 0.2
 # Columns whose kind is not to be guessed, as in data.categories=[zip,floor]

@@ -114,6 +114,18 @@ def test_groups_stay_together_and_a_test_file_is_matched_by_name(caplog):
     assert "unseen in training" in caplog.text
 
 
+def test_weights_follow_their_rows_and_are_no_feature():
+    content = shop().assign(w=np.arange(40) / 2).to_csv(index=False)
+    splits = load(content, weight="W")
+    assert_identical(tensors(splits), tensors(load()))
+    smaller = splits.subsample(20, 0).hold_out(5, 0)
+    np.testing.assert_array_equal(smaller.weights, (smaller.places["row"] - 2) / 2)
+    assert (len(smaller.val_weights), splits.weights.sum() + splits.test_weights.sum()) == (5, 390)
+    for bad in ("-1", ""):
+        with pytest.raises(ValueError, match=r"Row 41 .*data\.weight"):
+            load(content.replace(",19.5\n", f",{bad}\n"), weight="w")
+
+
 def test_rows_without_a_target_are_named(caplog):
     splits = load(shop().assign(price=shop().price.mask(np.arange(40) == 3)).to_csv(index=False))
     assert len(splits.train) + len(splits.test) == 39

@@ -66,6 +66,7 @@ def load_table(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     missing: Names = (),
+    weight: str | None = None,
 ) -> DataSplits:
     """See docs/your-data.md for the arguments."""
     if path is None or target is None:
@@ -83,6 +84,11 @@ def load_table(
         group = table.find(group, "data.group")
         kinds.setdefault(group, "identifier")
         groups = values.categories(group).fillna(table.cells.index.to_series()).to_numpy()
+    if weight is not None:
+        weight = table.find(weight, "data.weight")
+        if weight in (target, group) or weight in kinds:
+            raise InputError(f"Column {weight!r} is data.weight, and has another role too. Give it only one.")
+        kinds[weight] = "weight"
     kinds = {name: kinds.get(name) or infer_kind(values, name) for name in table.cells.columns if name != target}
     used = [name for name, kind in kinds.items() if kind in ("number", "category", "date")]
     if not used:
@@ -105,6 +111,7 @@ def load_table(
         features = encode(source, columns, warn=source is not values)
         sets.append(TensorDataset(torch.from_numpy(features), torch.tensor(numbers_of_rows)))
 
+    weights = [_weights(source, weight) for source in sources]
     notes = [f"The target {target!r} is read as {f'{len(classes)} classes' if classes else 'a number'} (data.task)."]
     for kind in dict.fromkeys(kinds.values()):
         notes.append(f"{kind.capitalize()} columns: {listed([name for name in kinds if kinds[name] == kind])}.")
@@ -119,7 +126,25 @@ def load_table(
         source=Source(Path(str(path)).name, inputs, classes, target, notes, names),
         origin=table.places(named).iloc[train],
         groups=None if groups is None else groups[train],
+        weights=None if weights[0] is None else weights[0][train],
+        test_weights=weights[-1] if test is None or weights[0] is None else weights[0][test],
     )
+
+
+def _weights(values: Values, name: str | None) -> Array | None:
+    if name is None:
+        return None
+    table = values.table
+    weights = values.numbers(name := table.find(name, "data.weight"))
+    if not (weights >= 0).all():
+        line = table.cells.index[np.argmin(weights >= 0)]
+        raise InputError(
+            f"Row {line} of {table.source} has {table.cells.at[line, name]!r} in column {name!r} (data.weight). "
+            "Give every row a weight of 0 or more."
+        )
+    if not weights.any():
+        raise InputError(f"Every weight in column {name!r} of {table.source} is 0. Choose another data.weight.")
+    return weights
 
 
 def _as_list(names: Any) -> list[str]:
