@@ -16,6 +16,7 @@ from automodel.errors import InputError, check_integer, check_number
 from automodel.seeds import derive_seed
 
 MAX_CLASSES, FEWEST_ROWS = 1000, 10
+_INPUTS_SINCE_VERSION_2 = ("ranges", "layout", "rules")
 
 
 class IndexedRows(TensorDataset):
@@ -34,7 +35,10 @@ class IndexedRows(TensorDataset):
 
 @dataclass(frozen=True)
 class Source:
-    """The data in the user's terms. `inputs` says, in plain values, how new data becomes the model's input."""
+    """The data in the user's terms. `inputs` says, in plain values, how new data becomes the model's input.
+
+    `notes` say how the data was read, and `warnings` what may be wrong with it.
+    """
 
     title: str = ""
     inputs: dict[str, Any] = field(default_factory=dict)
@@ -42,6 +46,13 @@ class Source:
     target: str = "label"
     notes: Sequence[str] = ()
     feature_names: Sequence[str] = ()
+    warnings: Sequence[str] = field(default=(), repr=False)
+
+    @property
+    def fingerprint(self) -> str:
+        """What a resumed run must share with its start, spelt as in format version 1 so that its runs resume too."""
+        inputs = {name: value for name, value in self.inputs.items() if name not in _INPUTS_SINCE_VERSION_2}
+        return repr(replace(self, inputs=inputs))
 
 
 @dataclass(frozen=True)
@@ -49,7 +60,8 @@ class DataSplits:
     """`classes` is 1 for regression. `origin` says where in the user's files each training row is.
 
     `weights` says how much each training row counts, and `val_weights` and `test_weights` do so for the other sets.
-    None means that all count alike.
+    None means that all count alike. `unknown_label_share` of the user's test rows have a label that is none of the
+    classes. They are not in `test`, and no prediction for them can be right.
     """
 
     train: TensorDataset
@@ -62,6 +74,7 @@ class DataSplits:
     weights: Array | None = None
     val_weights: Array | None = None
     test_weights: Array | None = None
+    unknown_label_share: float = 0.0
 
     @property
     def task(self) -> str:

@@ -19,6 +19,8 @@ from automodel.data.text import key
 from automodel.errors import InputError
 
 BATCH = 256
+READING_OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing", "not_missing", "header")
+OUT_OF_RANGE = "out_of_range"
 
 NewData: TypeAlias = str | Path | pd.DataFrame
 
