@@ -1,39 +1,50 @@
-"""The posterior future: the imputers weighed against the observed targets. See docs/method.md.
+"""The posterior future: the out-of-fold predictions weighed against the observed targets.
 
-For classes, r_i(c) is the imputers' belief that row i's true class is c, and M[c, y] the chance that true class c is
-labelled y. A fit is scored by Σ_i log Σ_c r_i(c)·M[c, y_i], and the future label follows q_i(c) ∝ r_i(c)·M[c, y_i].
+A label that disagrees with the prediction may be wrong, or its class may overlap with another. A label is doubted only
+if noise explains the data clearly better than overlap does, and only in favour of a class that can be told from it.
+See docs/uncertainty.md.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
-from scipy.special import softmax, xlogy
+from scipy.special import softmax
+from scipy.stats import rankdata
 
 from automodel.arrays import Array
+from automodel.imputation.noise_models import (
+    TINY,
+    NoiseModel,
+    fit_confusions,
+    fit_even,
+    fit_even_on_grid,
+    fit_learnt_confusions,
+)
 from automodel.imputation.predictive import Gaussian
 
-TEMPERATURES = np.geomspace(0.1, 2, 14)
-CLUSTER_TEMPERATURES = np.geomspace(0.01, 0.5, 9)
-FEWEST_CONFUSED = 5  # rows
-MAX_ITERATIONS = 200
-TOLERANCE = 1e-6  # in log likelihood per row
-TINY = 1e-12
+FEWEST_JUDGED = 5  # rows in a class
+EVIDENCE = 2.0  # log likelihood that noise must gain over overlap; chance gives that much about one time in forty
+CLEAR_GAIN = 15.0  # log likelihood over even noise, which lets confusions between overlapping classes rank the rows
+DISTINCT = 0.7  # how sure the belief must be, on average, between two classes for noise between them to be believed
+CONFUSION_ROWS, CONFUSION_SHARE = 10, 0.05  # the least, of one class, that is worth fitting a whole noise matrix for
+NEARLY_CLEAN = 0.02  # share of wrong labels
 
 
 @dataclass(frozen=True)
 class LabelPosterior:
+    """What is believed about each row's true class. It stays at the given label unless there is evidence of noise.
+
+    Attributes:
+        probabilities: The chance of each true class, for each row.
+        noise_matrix: The chance that the class of a row is given the label of a column.
+        doubt: The chance that each label is wrong.
+        suspicion: As `doubt`, but as if any disagreement might be noise. It ranks rows also where `doubt` is zero.
+    """
+
     probabilities: Array
     noise_matrix: Array
-    doubt: Array  # 1 − q_i(y_i), the chance that each label is wrong
-
-
-@dataclass(frozen=True)
-class _Fit:
-    log_likelihood: float  # per row
-    logits: Array  # of r
-    matrix: Array
-    parameters: int
+    doubt: Array
+    suspicion: Array | None = None
 
 
 def target_posterior(means: Array, targets: Array) -> Gaussian:
@@ -46,101 +57,76 @@ def target_posterior(means: Array, targets: Array) -> Gaussian:
     return Gaussian(means + trust * (targets - means), np.full(len(means), np.sqrt(trust * (1 - trust) * error)))
 
 
+def too_small_to_judge(labels: Array) -> Array:
+    """Whether each row's class has so few rows that no model could have learnt it."""
+    return np.bincount(labels)[labels] < FEWEST_JUDGED
+
+
 def fit_label_posterior(probabilities: Array, labels: Array) -> LabelPosterior:
-    rows = len(labels)
-    log_probabilities = np.log(np.maximum(probabilities, TINY), dtype=np.float64)
-    fits = [
-        _fit_even(log_probabilities, labels),
-        _fit_temperature(log_probabilities, labels, TEMPERATURES),
-        _fit_unmixed(probabilities, log_probabilities, labels),
-    ]
-    best = max(fits, key=lambda fit: rows * fit.log_likelihood - fit.parameters)  # Akaike's criterion
-    posterior = softmax(best.logits + np.log(best.matrix + TINY).T[labels], axis=1)
-    return LabelPosterior(posterior, best.matrix, 1 - posterior[np.arange(rows), labels])
+    """The posterior of each row's class, from its out-of-fold `probabilities` and its given label."""
+    rows, classes = probabilities.shape
+    posterior, matrix, suspicion = np.zeros((rows, classes)), np.eye(classes), np.zeros(rows)
+    judged = ~too_small_to_judge(labels)
+    kept, codes = np.unique(labels[judged], return_inverse=True)
+    if len(kept) > 1:
+        among_kept = np.maximum(probabilities[np.ix_(judged, kept)], TINY, dtype=np.float64)
+        posterior[np.ix_(judged, kept)], matrix[np.ix_(kept, kept)], suspicion[judged] = _weigh(among_kept, codes)
+    posterior[np.arange(rows), labels] = 0
+    doubt = np.minimum(posterior.sum(axis=1), 1)
+    posterior[np.arange(rows), labels] = 1 - doubt
+    return LabelPosterior(posterior, matrix, doubt, suspicion)
 
 
-def _fit_even(logits: Array, labels: Array) -> _Fit:
-    """r = softmax(logits / T), and one noise rate, spread evenly over the other classes."""
-    rows, classes = logits.shape
-
-    def fit(temperature: float) -> tuple[float, float, float]:
-        given = softmax(logits / temperature, axis=1)[np.arange(rows), labels]
-        best = minimize_scalar(
-            lambda rate: -np.log((1 - rate) * given + rate * (1 - given) / max(classes - 1, 1)).mean(),
-            bounds=(1e-9, max(1 - 1 / classes, 1e-8)),
-        )
-        return -best.fun, best.x, temperature
-
-    log_likelihood, rate, temperature = max(map(fit, TEMPERATURES))
-    return _Fit(log_likelihood, logits / temperature, _even(rate, classes), 1)
-
-
-def _fit_temperature(logits: Array, labels: Array, temperatures: Array) -> _Fit:
-    """r = softmax(logits / T), with T from a grid and M by EM."""
-    # Grouping the rows by label keeps each iteration at rows × classes.
-    sizes = np.bincount(labels, minlength=logits.shape[1])
-    by_label = np.split(logits[np.argsort(labels, kind="stable")], np.cumsum(sizes)[:-1])
-    fits = (
-        (*_fit_noise([softmax(rows / temperature, axis=1) for rows in by_label]), temperature)
-        for temperature in temperatures
+def _weigh(probabilities: Array, labels: Array) -> tuple[Array, Array, Array]:
+    """The believed chance of each class but the given one, the noise matrix, and the suspicion of each row."""
+    logits, given = np.log(probabilities), (np.arange(len(labels)), labels)
+    overlap, even = fit_even(logits, labels, noisy=False), fit_even(logits, labels)
+    confusions = (fit_confusions(logits, labels), fit_learnt_confusions(probabilities, logits, labels))
+    best = max(
+        [even, *(model for model in confusions if _shows_a_confusion(model, even))], key=lambda model: model.merit(1)
     )
-    log_likelihood, counts, temperature = max(fits, key=lambda fit: fit[0])
-    # Confusions that hardly occur are fitted as zero, and cost nothing.
-    confusions = int((counts - np.diag(np.diag(counts)) > FEWEST_CONFUSED).sum())
-    return _Fit(log_likelihood, logits / temperature, _shrunk(counts), confusions + 1)
+
+    others = best.posterior(labels)
+    others[given] = 0
+    suspicion = np.minimum(others.sum(axis=1), 1)
+    if best is even and suspicion.mean() < NEARLY_CLEAN:
+        # A handful of wrong labels can set the scale of the scores, but cannot improve their order.
+        suspicion = np.sort(suspicion)[rankdata(-probabilities[given], method="min") - 1]
+
+    # Noise pays for its extra parameters, and is paid nothing for having fewer.
+    needed = EVIDENCE + max(0, best.parameters - even.parameters)
+    believed = _distinct_pairs(best) & (best.merit(0) - overlap.merit(0) > needed)
+    matrix = best.matrix * believed
+    return others * believed[labels], matrix + np.diag(1 - matrix.sum(axis=1)), suspicion
 
 
-def _fit_unmixed(probabilities: Array, log_probabilities: Array, labels: Array) -> _Fit:
-    """Imputers learn noise that favours certain classes: for true class c they predict about the row M[c].
-
-    No temperature undoes that. So M comes from clustering the predictions, and r from their distance to each row of M.
-    """
-    centres = _fit_temperature(log_probabilities, labels, TEMPERATURES[:1]).matrix
-    for _ in range(2):
-        closeness = probabilities @ centres.T - (centres**2).sum(axis=1) / 2
-        clusters = _fit_temperature(closeness, labels, CLUSTER_TEMPERATURES)
-        matrix = clusters.matrix
-        centres = (centres + matrix) / 2  # A whole step overshoots.
-    closeness = log_probabilities @ matrix.T - xlogy(matrix, matrix).sum(axis=1)  # −KL(M[c] ‖ p_i)
-    given = matrix.T[labels]
-
-    def objective(values: Array) -> tuple[float, Array]:
-        belief = softmax(values[0] * closeness + values[1:], axis=1)
-        likelihood = np.maximum((belief * given).sum(axis=1, keepdims=True), TINY)
-        slope = (belief - belief * given / likelihood) / len(labels)
-        return -np.log(likelihood).mean(), np.append((slope * closeness).sum(), slope.sum(axis=0))
-
-    start, bounds = np.append(1.0, np.zeros(len(matrix))), [(0.5, 30)] + [(-10, 10)] * len(matrix)
-    result = minimize(objective, start, jac=True, bounds=bounds, options={"maxiter": 30})
-    return _Fit(-result.fun, result.x[0] * closeness + result.x[1:], matrix, clusters.parameters + len(matrix))
+def _distinct_pairs(model: NoiseModel) -> Array:
+    """Whether each two classes are told apart well enough that a label from one, deep inside the other, is wrong."""
+    belief = softmax(model.logits, axis=1)
+    shared = belief.T @ belief
+    own = np.diag(shared)[:, None]
+    distinct = own > DISTINCT * (own + shared)
+    return distinct & distinct.T
 
 
-def _fit_noise(by_label: list[Array]) -> tuple[float, Array]:
-    """EM for M. Returns the mean log likelihood, and the expected count of each (true class, label)."""
-    classes, total = len(by_label), sum(map(len, by_label))
-    matrix = 0.8 * np.eye(classes) + 0.2 / classes
-    counts = np.empty_like(matrix)
-    previous = -np.inf
-    for _ in range(MAX_ITERATIONS):
-        log_likelihood = 0.0
-        for label, rows in enumerate(by_label):
-            likelihood = np.maximum(rows @ matrix[:, label], TINY)
-            counts[:, label] = matrix[:, label] * ((1 / likelihood) @ rows)
-            log_likelihood += np.log(likelihood).sum() / total
-        if log_likelihood - previous < TOLERANCE:
-            break
-        previous = log_likelihood
-        matrix = counts / np.maximum(counts.sum(axis=1, keepdims=True), TINY)
-    return log_likelihood, counts
+def _shows_a_confusion(model: NoiseModel, even: NoiseModel) -> bool:
+    """Whether a whole noise matrix rests on more than a handful of rows, or on mere overlap."""
+    sizes = softmax(model.logits, axis=1).sum(axis=0)[:, None]
+    large = (model.matrix >= CONFUSION_SHARE) & (model.matrix * sizes >= CONFUSION_ROWS)
+    np.fill_diagonal(large, False)
+    # With two classes, any bend in the calibration curve would pass for a clear gain.
+    clear_gain = len(sizes) > 2 and model.merit(1) > even.merit(1) + CLEAR_GAIN
+    return bool((large & (clear_gain | _distinct_pairs(model))).any())
 
 
-def _shrunk(counts: Array) -> Array:
-    """M, with each row drawn by C pseudo-counts toward even noise of the same overall rate."""
-    classes = len(counts)
-    rate = max(0.0, 1 - np.trace(counts) / counts.sum())
-    smoothed = counts + classes * _even(rate, classes)
-    return smoothed / smoothed.sum(axis=1, keepdims=True)
-
-
-def _even(rate: float, classes: int) -> Array:
-    return np.where(np.eye(classes, dtype=bool), 1 - rate, rate / max(classes - 1, 1))
+def fit_version_1_posterior(probabilities: Array, labels: Array) -> LabelPosterior:
+    """The posterior that files of version 1 were made with, which reads all overlap as noise."""
+    logits = np.log(np.maximum(probabilities, TINY), dtype=np.float64)
+    models = (
+        fit_even_on_grid(logits, labels),
+        fit_confusions(logits, labels),
+        fit_learnt_confusions(probabilities, logits, labels),
+    )
+    best = max(models, key=lambda model: model.merit(1))
+    posterior = best.posterior(labels)
+    return LabelPosterior(posterior, best.matrix, 1 - posterior[np.arange(len(labels)), labels])

@@ -10,13 +10,20 @@ import pandas as pd
 
 from automodel.arrays import Array
 from automodel.imputation.calibration import Calibration
-from automodel.imputation.posterior import LabelPosterior, fit_label_posterior, target_posterior
+from automodel.imputation.posterior import (
+    LabelPosterior,
+    fit_label_posterior,
+    fit_version_1_posterior,
+    target_posterior,
+    too_small_to_judge,
+)
 from automodel.imputation.predictive import Categorical, Predictive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FUTURES = ("posterior", "imputed")
+WRONG, HARD, TOO_SMALL, FINE = "probably wrong", "hard to predict", "too small to judge", "fine"
 _VERSION_1_NAMES = {
     "_targets": "targets",
     "_rounds": "rounds",
@@ -35,6 +42,8 @@ class Imputation:
         ratio: The chosen resampling ratio α.
         calibration: For each candidate ratio, the `statistic` and `pvalue` of its Kolmogorov–Smirnov test.
         cdf_values: F(y | x) of each row in the first round; uniform if the imputers are calibrated.
+        class_names: What `label_issues()` calls each class. Without them it gives the classes' indices.
+        version: 1 judges labels as the first release did, so that what it stored keeps its answers.
     """
 
     ratio: float
@@ -44,9 +53,11 @@ class Imputation:
     rounds: tuple[Predictive, ...] = field(repr=False)
     cached_seconds: float = field(default=0.0, repr=False)  # what the folds from the cache took when they were fitted
     models: tuple[Mapping[str, Array], ...] = field(default=(), repr=False)  # what the chosen ratio's imputers kept
+    class_names: Array | None = field(default=None, repr=False)
+    version: int = field(default=2, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({_VERSION_1_NAMES.get(name, name): value for name, value in state.items()})
+        vars(self).update({"version": 1} | {_VERSION_1_NAMES.get(name, name): value for name, value in state.items()})
 
     @property
     def ks_statistic(self) -> float:
@@ -67,12 +78,13 @@ class Imputation:
     def label_posterior(self) -> LabelPosterior | None:
         """The model of label noise, for classes."""
         if isinstance(self.rounds[0], Categorical):
-            return fit_label_posterior(self.predictions, self.targets)
+            fit = fit_version_1_posterior if self.version == 1 else fit_label_posterior
+            return fit(self.predictions, self.targets)
         return None
 
     @property
     def noise_rate(self) -> float | None:
-        """The estimated share of wrong labels, for classes."""
+        """The share of labels that the evidence shows to be wrong, for classes. Overlap does not count."""
         return None if self.label_posterior is None else float(self.label_posterior.doubt.mean())
 
     @property
@@ -95,20 +107,35 @@ class Imputation:
         return Categorical(self.label_posterior.probabilities)
 
     def label_issues(self) -> pd.DataFrame:
-        """All rows, the most doubtful first, with the columns index, given, suggested, score and probably_wrong.
+        """All rows, the most doubtful first, with the columns index, given, suggested, score, probably_wrong, verdict.
 
-        For classes the score is the chance that the label is wrong, and over a half is flagged. For numbers it is the
-        share of the row's out-of-fold distribution that lies nearer its centre than the target does; flagged is what
-        would happen to any row at all in only one data set in ten.
+        For classes, `score` is the chance that the label is wrong if disagreement is noise, and `verdict` says whether
+        it is: "probably wrong", "hard to predict" (the classes may just overlap), "too small to judge" (the class has
+        under five rows), or "fine". For numbers, `score` is the share of the row's out-of-fold distribution that lies
+        nearer its centre than the target does; "probably wrong" is what would happen to any row at all in only one
+        data set in ten.
         """
-        if self.label_posterior is not None:
-            suggested, score = self.label_posterior.probabilities.argmax(axis=1), self.label_posterior.doubt
-            wrong, tie_break = score > 0.5, -self.predictions[np.arange(len(score)), self.targets]
-        else:
-            rng = np.random.default_rng(0)
-            cdf = np.mean([predictive.cdf(self.targets, rng) for predictive in self.rounds], axis=0)
-            suggested, score = self.predictions, np.abs(2 * cdf - 1)
-            wrong, tie_break = score > 1 - 0.1 / len(score), np.abs(self.targets - suggested)
-        table = {"index": np.arange(len(score)), "given": self.targets, "suggested": suggested, "score": score}
-        order = np.lexsort((-tie_break, -score))
-        return pd.DataFrame({**table, "probably_wrong": wrong}).iloc[order].reset_index(drop=True)
+        table, tie_break = self._number_issues() if self.label_posterior is None else self._class_issues()
+        issues = pd.DataFrame({"index": np.arange(len(tie_break)), **table})
+        issues.insert(4, "probably_wrong", issues["verdict"] == WRONG)
+        return issues.iloc[np.lexsort((-tie_break, -table["score"]))].reset_index(drop=True)
+
+    def _class_issues(self) -> tuple[dict[str, Array], Array]:
+        posterior, given, predicted = self.label_posterior, self.targets, self.predictions.argmax(axis=1)
+        assert posterior is not None
+        score = posterior.doubt if posterior.suspicion is None else posterior.suspicion
+        wrong, small = (posterior.doubt > 0.5) & (score > 0.5), too_small_to_judge(given)
+        verdict = np.select([wrong, small, (predicted != given) | (score > 0.5)], [WRONG, TOO_SMALL, HARD], FINE)
+        suggested = posterior.probabilities.argmax(axis=1)
+        if self.version > 1:
+            suggested = np.where(verdict == HARD, predicted, suggested)
+        names = np.arange(self.predictions.shape[1]) if self.class_names is None else np.asarray(self.class_names)
+        table = {"given": names[given], "suggested": names[suggested], "score": score, "verdict": verdict}
+        return table, -self.predictions[np.arange(len(given)), given]
+
+    def _number_issues(self) -> tuple[dict[str, Array], Array]:
+        rng = np.random.default_rng(0)
+        cdf = np.mean([predictive.cdf(self.targets, rng) for predictive in self.rounds], axis=0)
+        score, surprise = np.abs(2 * cdf - 1), np.abs(self.targets - self.predictions)
+        verdict = np.where(score > 1 - 0.1 / len(score), WRONG, FINE)
+        return {"given": self.targets, "suggested": self.predictions, "score": score, "verdict": verdict}, surprise

@@ -1,0 +1,73 @@
+"""Overlap is not noise, and noise is still found."""
+
+import numpy as np
+import pytest
+from scipy.special import expit, softmax
+from sklearn.metrics import average_precision_score
+
+from automodel.imputation.engine import impute
+from automodel.imputation.posterior import fit_label_posterior
+from automodel.imputation.predictive import Categorical
+from automodel.imputation.splits import Plan
+
+
+def two_classes(chance):
+    return np.column_stack([1 - chance, chance])
+
+
+def judged(probabilities, labels):
+    return impute(lambda split: Categorical(probabilities[split.held_out]), labels, Plan())
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("shift", [-1.5, 0, 1], ids=["too low", "calibrated", "too high"])
+@pytest.mark.parametrize("ceiling", [1, 0.6])
+def test_true_labels_of_a_rare_overlapping_class_stay_as_they_are(seed, shift, ceiling):
+    rng = np.random.default_rng(seed)
+    logit = -2.5 + 1.5 * rng.normal(size=3000)
+    labels = (rng.random(3000) < ceiling * expit(logit)).astype(int)
+    imputation = judged(two_classes(expit(logit + shift)), labels)
+    np.testing.assert_array_equal(imputation.label_posterior.probabilities, np.eye(2)[labels])
+    assert imputation.noise_rate == 0
+    verdicts = imputation.label_issues().sort_values("index")["verdict"]
+    assert set(verdicts[(logit + shift > 0) != labels]) == {"hard to predict"}
+
+
+def test_a_rare_overlapping_class_is_spared_while_others_are_corrected():
+    rng = np.random.default_rng(0)
+    group = rng.integers(3, size=4000)
+    rare = np.where(group == 0, expit(-2 + rng.normal(size=4000)), 0)
+    probabilities = np.column_stack([np.eye(3)[group] * (1 - rare[:, None]), rare]) * 0.996 + 0.001
+    truth = np.where(rng.random(4000) < rare, 3, group)
+    labels = np.where((rng.random(4000) < 0.1) & (group > 0), 3 - group, truth)
+    doubt = fit_label_posterior(probabilities, labels).doubt
+    assert (doubt[labels == 3] > 0.5).mean() <= 0.03
+    assert (doubt[labels != truth] > 0.5).mean() > 0.95
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_flipped_labels_are_found_in_a_few_hundred_rows_of_two_classes(seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.integers(2, size=400)
+    labels = truth ^ (rng.random(400) < 0.2)
+    found = fit_label_posterior(two_classes(expit(1.4 * (2 * truth - 1) + 0.9 * rng.normal(size=400))), labels)
+    assert (found.doubt[labels != truth] > 0.5).mean() > 0.75
+    assert found.doubt.mean() == pytest.approx(0.2, abs=0.07)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_handful_of_errors_rank_as_well_as_by_the_probability_of_the_label(seed):
+    rng = np.random.default_rng(seed)
+    probabilities = softmax(6 * rng.normal(size=(3000, 8)), axis=1)
+    truth = rng.multinomial(1, probabilities).argmax(axis=1)
+    labels = np.where(np.arange(3000) < 6, (truth + 1) % 8, truth)
+    score = judged(probabilities, labels).label_issues().sort_values("index")["score"]
+    simple = -probabilities[np.arange(3000), labels]
+    assert average_precision_score(labels != truth, score) >= average_precision_score(labels != truth, simple)
+
+
+def test_a_class_of_two_rows_is_too_small_to_judge():
+    labels = np.array([0, 1] * 40 + [2, 2])
+    issues = judged(0.997 * np.eye(3)[labels % 2] + 0.001, labels).label_issues().set_index("index")
+    assert issues["verdict"].value_counts().to_dict() == {"fine": 80, "too small to judge": 2}
+    assert issues.loc[[80, 81], "suggested"].tolist() == [2, 2]
