@@ -37,6 +37,9 @@ __all__ = [
 
 # Loaded on first use, so that a program pays only for the libraries that it needs.
 _HOMES = {
+    "AMClassifier": "automodel.estimators.tabular",
+    "AMRegressor": "automodel.estimators.tabular",
+    "AMTrainerCallback": "automodel.networks.callback.huggingface",
     "AMCallback": "automodel.networks.callback.callback",
     "AMDataModule": "automodel.networks.datamodule",
     "AMDecisionTreeClassifier": "automodel.estimators.trees",

@@ -47,7 +47,7 @@ def check_version(what: str, found: object, supported: int) -> None:
             f"{what} was written by a newer automodel, in format version {found}; this one reads version {supported}. "
             "Upgrade automodel."
         )
-    if found != supported:
+    if found not in range(1, supported + 1):
         raise InputError(f"{what} has the unknown format version {found!r}. Restore it from a copy.")
 
 

@@ -21,6 +21,8 @@ NAME_KEYS = {
     "imputation.cache_dir",
     "imputation.scheduler",
     *(f"data.{key}" for key in ("path", "test_path", "root", "target", "group", "sheet", "delimiter", "decimal")),
+    "data.labels",
+    "data.weight",
 }
 
 

@@ -30,7 +30,7 @@ def update_each_weight(
     future: Tensor,
     *state: Tensor,
 ) -> None:
-    (rule, direction), (usable, floor, floor_change, *rates) = setting, scalars
+    (rule, direction), (usable, floor, floor_change, _, *rates) = setting, scalars
     rule.update(state, *_statistics(direction, usable, weight, current, future), rates, floor, floor_change)
 
 
@@ -45,7 +45,7 @@ def update_and_add(
     """Adding the penalty while the weights and their λ are at hand saves a pass over them."""
     update_each_weight(setting, scalars, weight, grad, future, *state)
     rule, direction = setting
-    _add_each(direction, (), weight, grad, rule.strength(state, scalars[1]))
+    _add_each(direction, scalars[3:4], weight, grad, rule.strength(state, scalars[1]))
 
 
 def _statistics(
@@ -64,12 +64,14 @@ def _add_shared(direction: Direction, scalars: Sequence[Tensor], weight: Tensor,
 
 
 def _add_each(direction: Direction, scalars: Sequence[Tensor], weight: Tensor, grad: Tensor, strength: Tensor) -> None:
-    grad.addcmul_(strength, direction(weight))
+    grad.addcmul_(strength, direction(weight) * scalars[0])
 
 
 @torch.no_grad()
-def add_penalty(parameter: Tensor, strength: Tensor, direction: Direction, fused: bool = False) -> None:
-    """Add λ·d to the parameter's gradient. As with weight decay, what has no gradient in this step is left alone."""
+def add_penalty(
+    parameter: Tensor, strength: Tensor, direction: Direction, fused: bool = False, multiple: float = 1.0
+) -> None:
+    """Add multiple·λ·d to the gradient. As with weight decay, what has no gradient in this step is left alone."""
     grad = parameter.grad
     if grad is None:
         return
@@ -77,8 +79,8 @@ def add_penalty(parameter: Tensor, strength: Tensor, direction: Direction, fused
         # Sparse optimizers need the gradient to stay sparse, so only the rows in use are penalised.
         parameter.grad = grad = grad.coalesce()
         used = tuple(grad.indices())
-        grad.values().addcmul_(strength.expand_as(parameter)[used], direction(parameter[used]))
+        grad.values().addcmul_(strength.expand_as(parameter)[used], direction(parameter[used]), value=multiple)
     elif strength.ndim == 0:
-        fusion.run(_add_shared, fused, direction, [strength], [parameter, grad])
+        fusion.run(_add_shared, fused, direction, [multiple * strength], [parameter, grad])
     else:
-        fusion.run(_add_each, fused, direction, [], [parameter, grad, strength])
+        fusion.run(_add_each, fused, direction, [strength.new_full((), multiple)], [parameter, grad, strength])

@@ -23,6 +23,12 @@ class PenaltyLearner:
 
     Before the step, `wants_future` says whether a future gradient is needed. After the backward pass, `finish_step`
     takes that gradient, updates λ, and adds the penalty to each `.grad`. It never waits for the device.
+
+    Attributes:
+        multiple: The penalty is this many times the learned λ. Held-out rows decide it.
+        paired: Whether the future batch has the current batch's own rows. The gap then holds no minibatch noise, so
+            the floor is measured from the current gradient.
+        floor_height: The floor, in standard errors of the gradient. If it is not set, `note_loss` decides it.
     """
 
     def __init__(
@@ -38,15 +44,15 @@ class PenaltyLearner:
             if steps is not None:
                 check_integer(name, steps, 1)
         self._steps, self.total_steps, self.epoch_steps = 0, total_steps, epoch_steps
-        self._floor_height: float | None = None
-        self.lr_scale = 1.0
+        self.floor_height: float | None = None
+        self.lr_scale, self.multiple, self.paired = 1.0, 1.0, False
         self.add_parameters(params)
         if not self.parameters:
             raise InputError("Regularizer was given no parameters. Pass model.parameters(), or a part of them.")
 
     def strengths(self) -> list[Tensor]:
         """A copy of λ for each parameter, in order: of the parameter's shape, or a scalar where λ is shared."""
-        return [self._strength(index).clone() for index in range(len(self.parameters))]
+        return [self.multiple * self._strength(index) for index in range(len(self.parameters))]
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, in tensors and plain values, so that it loads with `weights_only=True`."""
@@ -55,6 +61,7 @@ class PenaltyLearner:
             "layout": self._layout(),
             "steps": self._steps,
             "lr_scale": float(self.lr_scale),
+            "multiple": float(self.multiple),
             "states": {key: [tensor.clone() for tensor in state] for key, state in self._states.items()},
         }
 
@@ -68,17 +75,18 @@ class PenaltyLearner:
                     "Use the model and settings that they were saved with, or start afresh."
                 )
         self._steps, self.lr_scale = state["steps"], state["lr_scale"]
+        self.multiple = state.get("multiple", 1.0)
         self._states = {key: [tensor.clone() for tensor in saved] for key, saved in state["states"].items()}
 
     @property
     def wants_future(self) -> bool:
         """Whether this step updates λ, and so needs a future gradient."""
-        return self._steps % self._options.every == 0
+        return self.multiple > 0 and self._steps % self._options.every == 0
 
     def note_loss(self, loss: Tensor) -> None:
         """Let the kind of the first loss decide the default floor."""
-        if self._floor_height is None:
-            self._floor_height = self._options.floor_height(is_regression(loss))
+        if self.floor_height is None:
+            self.floor_height = self._options.floor_height(is_regression(loss))
 
     def add_parameters(self, params: Iterable[Tensor]) -> None:
         """Penalise these too, from now on."""
@@ -108,9 +116,11 @@ class PenaltyLearner:
         updating = future is not None and bool(trainable)
         if future is not None and updating:
             self._update(trainable, future, fused)
-        for index in trainable:
+        for index in trainable if self.multiple else ():
             if not (updating and self._update_adds_penalty(self.parameters[index])):
-                kernels.add_penalty(self.parameters[index], self._strength(index), self._direction, fused)
+                kernels.add_penalty(
+                    self.parameters[index], self._strength(index), self._direction, fused, self.multiple
+                )
         self._steps += 1
 
     def _update_adds_penalty(self, weight: Tensor) -> bool:
@@ -124,6 +134,9 @@ class PenaltyLearner:
             gradients = [dense(weight.grad, weight), dense(future[index], weight)]
             sharing.setdefault(key, []).append([weight, *gradients])
             gap = fusion.run(kernels.squared_gap, fused, floor.dtype, [], gradients).to(floor.device)
+            if self.paired:
+                # Two batches would differ by twice the variance of one. An overflow in the gap carries over as NaN.
+                gap = 0 * gap + 2 * torch.linalg.vector_norm(gradients[0], dtype=floor.dtype).square().to(gap.device)
             gaps[key] = gaps[key] + gap if key in gaps else gap
         # After an overflow the rates are zero, which leaves the state alone without asking the device what happened.
         finite = torch.stack([gap.to(floor.device) for gap in gaps.values()]).isfinite().all()
@@ -143,6 +156,7 @@ class PenaltyLearner:
                 usable,
                 floor,
                 floor_change,
+                torch.full_like(usable, self.multiple),
                 *(usable * rate for rate in self._rule.rates(state, mean_squared_direction, clock)),
             ]
             kernel = kernels.update_and_add if self._update_adds_penalty(weight) else kernels.update_each_weight
@@ -167,9 +181,9 @@ class PenaltyLearner:
 
     def _move_floor(self, floor: Tensor, squared_gap: Tensor, squared_direction: Tensor, usable: Tensor) -> Tensor:
         """Track the standard error of an epoch's gradient, in the units of λ. Returns how far the floor rose."""
-        if not self.epoch_steps or not self._floor_height:
+        if not self.epoch_steps or not self.floor_height:
             return torch.zeros_like(floor)
-        target = (squared_gap / squared_direction).nan_to_num_(0, 0, 0).mul_(self._floor_height**2 / self.epoch_steps)
+        target = (squared_gap / squared_direction).nan_to_num_(0, 0, 0).mul_(self.floor_height**2 / self.epoch_steps)
         # A tenth of the updates so far, so that a short run forgets the large gradients that it began with.
         rate = 1 / min(1 + self._steps / self._options.every / 10, FLOOR_WINDOW)
         floor_change = floor.square().lerp_(target, rate).sqrt_().sub_(floor).mul_(usable)

@@ -53,6 +53,11 @@ class Options:
             return self.floor
         return default_floor(self.penalty, regression) if (self.rule, self.lr) == ("adam", None) else 0.0
 
+    @property
+    def leaves_amount_open(self) -> bool:
+        """Whether held-out rows may decide how much penalty there is. A user who has said how much gets just that."""
+        return (self.penalty, self.lr, self.floor, self.initial_strength) == ("l1", None, None, 0)
+
     def build_rule(self) -> Rule:
         if self.rule == "adam":
             first, second = self.betas

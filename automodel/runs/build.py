@@ -61,7 +61,10 @@ def load_data(config: Config) -> DataSplits:
 
 def content_digest(splits: DataSplits) -> str:
     parts = [read_rows(dataset, "data").fingerprint for dataset in (splits.train, splits.test)]
-    return hashlib.sha256(repr((parts, splits.source, splits.places.to_numpy().tolist())).encode()).hexdigest()[:16]
+    digest = hashlib.sha256(f"({parts!r}, {splits.source.fingerprint}, {splits.places.to_numpy().tolist()!r})".encode())
+    if splits.weights is not None:
+        digest.update(splits.weights.tobytes())
+    return digest.hexdigest()[:16]
 
 
 def build_phases(config: Config, splits: DataSplits) -> list[Phase]:

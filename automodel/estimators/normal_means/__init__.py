@@ -1,5 +1,6 @@
 """Many noisy measurements, each shrunk toward what the others suggest."""
 
-from automodel.estimators.normal_means.estimator import AMNormalMeans
+# Pickles of format version 1 look for `Simulated` here.
+from automodel.estimators.normal_means.estimator import AMNormalMeans, Simulated
 
-__all__ = ["AMNormalMeans"]
+__all__ = ["AMNormalMeans", "Simulated"]

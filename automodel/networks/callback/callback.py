@@ -17,6 +17,7 @@ from automodel.estimation.options import Options
 from automodel.networks.callback import checks, monitoring
 from automodel.networks.callback.future_gradient import FutureGradient, LossFunction, scaler_of, unscaled_gradients
 from automodel.networks.callback.future_stream import FutureStream
+from automodel.networks.callback.guidance import Guidance, PairedStream, find_guidance
 from automodel.networks.callback.selection import NamedLearner, Predicate, is_matrix, select
 from automodel.networks.schedule import ScheduleFollower, epoch_steps, planned_steps
 
@@ -87,6 +88,8 @@ class AMCallback(L.Callback, _OtherCallback):
     def _reset(self) -> None:
         self._named: NamedLearner | None = None
         self._stream = FutureStream(self._future, seed=0)
+        self._guidance: Guidance | None = None
+        self._paired: PairedStream | None = None
         self._schedule = ScheduleFollower()
         self._pending: FutureGradient | None = None
         self._trainable: tuple[Any, ...] | None = None
@@ -124,8 +127,10 @@ class AMCallback(L.Callback, _OtherCallback):
             checks.check_something_to_penalise(select(pl_module, trainer.optimizers[0], self._predicate))
             self._stream.state["seed"] = trainer.strategy.broadcast(torch.initial_seed())
         self._loaded, self._trainable, self._pending, self._next_log = None, None, None, 0
+        self._guidance = find_guidance(trainer, self.options) if self._future is None else None
         self._stream.close()
-        self._stream.open(trainer)
+        if self._guidance is None or self._guidance.paired_batch is None:
+            self._stream.open(trainer)
 
     # The paired step
 
@@ -135,6 +140,9 @@ class AMCallback(L.Callback, _OtherCallback):
         self._batch_index, self._backward_passes = batch_idx, 0
         if batch_idx % trainer.accumulate_grad_batches == 0:
             self._pending = None  # Lightning clears the current gradient here, even if no step used it.
+        paired_batch = self._guidance and self._guidance.paired_batch
+        due = self._named is None or self._trainable is None or self._named.learner.wants_future
+        self._paired = PairedStream(paired_batch, trainer) if paired_batch and due else None
 
     def on_before_backward(self, trainer: L.Trainer, pl_module: L.LightningModule, loss: Tensor) -> None:
         self._backward_passes += 1
@@ -150,7 +158,7 @@ class AMCallback(L.Callback, _OtherCallback):
 
     def on_after_backward(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if self._pending is not None:
-            self._pending.accumulate(trainer, self._stream, self._loss_fn, self._batch_index)
+            self._pending.accumulate(trainer, self._paired or self._stream, self._loss_fn, self._batch_index)
 
     def on_before_optimizer_step(self, trainer: L.Trainer, pl_module: L.LightningModule, optimizer: Optimizer) -> None:
         named, pending, self._pending = self._named, self._pending, None
@@ -180,6 +188,8 @@ class AMCallback(L.Callback, _OtherCallback):
             self._named.include(selected)
             self._named.learner.total_steps = planned_steps(trainer)
             self._named.learner.epoch_steps = epoch_steps(trainer)
+            if self._guidance is not None:
+                self._guidance.steer(self._named.learner)
             self._trainable = trainable
             if not self._warned_of_decay and checks.has_weight_decay(optimizer, selected.values()):
                 self._warned_of_decay = True

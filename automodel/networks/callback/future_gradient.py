@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 
 from automodel.estimation.gradients import dense, future_gradients
 from automodel.networks.callback.future_stream import FutureStream
+from automodel.networks.callback.guidance import PairedStream
 from automodel.networks.callback.isolation import preserved_state
 
 LossFunction = Callable[[Any, Any], Any]
@@ -37,7 +38,7 @@ class FutureGradient:
         return torch.stack(self._current_losses).mean(), torch.stack(self._future_losses).mean()
 
     def accumulate(
-        self, trainer: L.Trainer, stream: FutureStream, loss_fn: LossFunction | None, batch_index: int
+        self, trainer: L.Trainer, stream: FutureStream | PairedStream, loss_fn: LossFunction | None, batch_index: int
     ) -> None:
         module = trainer.lightning_module
         with stream.next(trainer) as batch, preserved_state(module):

@@ -3,7 +3,7 @@
 import pickle
 import random
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -29,21 +29,34 @@ def random_state_digest() -> int:
     return hash((random.getstate(), pickle.dumps(np.random.get_state()), torch.get_rng_state().numpy().tobytes()))
 
 
+class RandomState:
+    """Where the global generators of Python, NumPy and torch stand, on the CPU and on `device`."""
+
+    def __init__(self, device: torch.device = CPU) -> None:
+        self._python, self._torch, self._device = random.getstate(), torch.get_rng_state(), device
+        self._numpy: Any = np.random.get_state(legacy=False)
+        if "key" in self._numpy["state"]:
+            self._numpy["state"]["key"] = self._numpy["state"]["key"].tolist()  # Restored several times faster.
+        self._on_device = None if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
+
+    def restore(self) -> None:
+        """Put them back there."""
+        random.setstate(self._python)
+        torch.set_rng_state(self._torch)
+        np.random.set_state(self._numpy)
+        if self._on_device is not None:
+            torch.get_device_module(self._device).set_rng_state(self._on_device, self._device)
+
+
 @contextmanager
 def forked_randomness(seed: int, device: torch.device = CPU) -> Iterator[None]:
     """Inside, the global generators start from `seed`. Afterwards they go on as if nothing had been drawn."""
-    python_state, torch_state = random.getstate(), torch.get_rng_state()
-    numpy_state: Any = np.random.get_state(legacy=False)
-    if "key" in numpy_state["state"]:
-        numpy_state["state"]["key"] = numpy_state["state"]["key"].tolist()  # Restored several times faster.
+    before = RandomState(device)
     try:
-        with nullcontext() if device.type == "cpu" else torch.random.fork_rng([device], device_type=device.type):
-            seed_generators(seed, device)
-            yield
+        seed_generators(seed, device)
+        yield
     finally:
-        random.setstate(python_state)
-        torch.set_rng_state(torch_state)
-        np.random.set_state(numpy_state)
+        before.restore()
 
 
 @contextmanager
