@@ -17,7 +17,8 @@ from automodel.imputation.posterior import (
     target_posterior,
     too_small_to_judge,
 )
-from automodel.imputation.predictive import Categorical, Predictive
+from automodel.imputation.predictive import Categorical, Gaussian, Predictive
+from automodel.uncertainty.spread import tail_chance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -111,9 +112,8 @@ class Imputation:
 
         For classes, `score` is the chance that the label is wrong if disagreement is noise, and `verdict` says whether
         it is: "probably wrong", "hard to predict" (the classes may just overlap), "too small to judge" (the class has
-        under five rows), or "fine". For numbers, `score` is the share of the row's out-of-fold distribution that lies
-        nearer its centre than the target does; "probably wrong" is what would happen to any row at all in only one
-        data set in ten.
+        under five rows), or "fine". For numbers, `score` is the chance of a smaller error, given that row's own
+        spread; "probably wrong" is what would happen to any row at all in only one data set in ten.
         """
         table, tie_break = self._number_issues() if self.label_posterior is None else self._class_issues()
         issues = pd.DataFrame({"index": np.arange(len(tie_break)), **table})
@@ -134,8 +134,12 @@ class Imputation:
         return table, -self.predictions[np.arange(len(given)), given]
 
     def _number_issues(self) -> tuple[dict[str, Array], Array]:
-        rng = np.random.default_rng(0)
-        cdf = np.mean([predictive.cdf(self.targets, rng) for predictive in self.rounds], axis=0)
-        score, surprise = np.abs(2 * cdf - 1), np.abs(self.targets - self.predictions)
+        if isinstance(self.rounds[0], Gaussian) and self.version > 1:
+            chance = tail_chance(self.predictions, self.targets)
+            score, surprise = 1 - chance, -chance
+        else:
+            rng = np.random.default_rng(0)
+            cdf = np.mean([predictive.cdf(self.targets, rng) for predictive in self.rounds], axis=0)
+            score, surprise = np.abs(2 * cdf - 1), np.abs(self.targets - self.predictions)
         verdict = np.where(score > 1 - 0.1 / len(score), WRONG, FINE)
         return {"given": self.targets, "suggested": self.predictions, "score": score, "verdict": verdict}, surprise

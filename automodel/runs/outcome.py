@@ -14,6 +14,7 @@ from automodel.arrays import Array
 from automodel.data.splits import DataSplits
 from automodel.data.text import write_csv
 from automodel.imputation.record import Imputation
+from automodel.imputation.repeats import group_repeats
 from automodel.networks.imputer import WEIGHTS
 from automodel.runs.build import architecture, model_builder
 from automodel.runs.folder import ISSUES, REPORT, RunFolder
@@ -23,12 +24,19 @@ from automodel.runs.report.findings import LEVEL, Findings, label_issues
 from automodel.runs.report.page import write_report
 from automodel.runs.scoring import scores
 from automodel.runs.settings import Config
-from automodel.uncertainty.conformal import surprise
+from automodel.uncertainty.intervals import IntervalCalibration
+from automodel.uncertainty.sets import SetCalibration
+from automodel.uncertainty.storage import RegionCalibration
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`calibration` is the imputation whose models resemble the final one, if `imputation`'s do not."""
+    """A fitted model, and what its fit found.
+
+    `calibration` is the imputation whose models resemble the final one, if `imputation`'s do not. Sets and intervals
+    are calibrated on it, unless the model brings its own `regions`. An imputation may have no `models`, if the final
+    model is their average.
+    """
 
     final: Member
     metrics: dict[str, Any]
@@ -37,6 +45,7 @@ class Outcome:
     curves: pd.DataFrame = field(default_factory=pd.DataFrame)
     strengths: Mapping[str, Tensor] = field(default_factory=dict)
     coefficients: Sequence[float] = ()
+    regions: RegionCalibration | None = None
 
 
 def member(kept: Mapping[str, Array]) -> Member:
@@ -48,17 +57,14 @@ def member(kept: Mapping[str, Array]) -> Member:
 
 
 def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: RunFolder) -> dict[str, Any]:
+    """Store the model, score it, and write the label issues and the report. Returns the metrics."""
     imputation, source, metrics = outcome.imputation, splits.source, dict(outcome.metrics)
     classes = list(source.class_names)
     calibration = outcome.calibration or imputation
     imputers = [] if calibration is None else list(map(member, calibration.models))
-    errors = torch.tensor(
-        [] if calibration is None else np.sort(surprise(calibration.predictions, calibration.targets))
-    )
-    changes = config.imputation.model
-    StoredModel(architecture(config, splits), changes, source.inputs, classes, outcome.final, imputers, errors).save(
-        folder.path
-    )
+    regions = outcome.regions or (None if calibration is None else _calibrate(calibration, splits))
+    description = architecture(config, splits), config.imputation.model, source.inputs, classes
+    StoredModel(*description, outcome.final, imputers, regions).save(folder.path)
 
     # From the files just written, so that the report describes what a user will get.
     predictor = Predictor(folder.path, model_fn=model_builder(config, splits))
@@ -68,10 +74,15 @@ def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: 
             forecast = predictor.forecast((inputs for inputs, _ in DataLoader(rows, 128)), LEVEL)
             found = scores(forecast.values, rows.tensors[1].numpy(), variance)
             metrics |= {f"{name}_{score}": value for score, value in found.items()}
+    # Test rows with a label that training lacks are not in `splits.test`, and are all missed.
+    known = 1 - splits.unknown_label_share
+    if known < 1:
+        metrics["test_error"] = 1 - known * (1 - metrics["test_error"])
     issues = None
     if imputation is not None:
         metrics |= {name: getattr(imputation, name) for name in ("ratio", "ks_statistic", "ks_pvalue", "noise_rate")}
-        metrics["test_coverage"] = float(forecast.covers(splits.test.tensors[1].numpy()).mean())
+        covered = forecast.covers(splits.test.tensors[1].numpy())
+        metrics["test_coverage"] = known * float(np.average(covered, weights=splits.test_weights))
         issues = label_issues(imputation, splits)
         write_csv(issues, folder.path / ISSUES)
     strengths = {name: strength.cpu() for name, strength in outcome.strengths.items()}
@@ -81,3 +92,12 @@ def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: 
     write_report(findings, issues, folder.path / REPORT)
     folder.save_metrics(metrics)
     return metrics
+
+
+def _calibrate(imputation: Imputation, splits: DataSplits) -> RegionCalibration:
+    predictions, targets = imputation.predictions, imputation.targets
+    if predictions.ndim == 2:
+        return SetCalibration.fit(predictions, targets, weights=splits.weights)
+    features = splits.train.tensors[0].numpy() if splits.source.feature_names else None
+    groups = group_repeats(features) if splits.groups is None and features is not None else splits.groups
+    return IntervalCalibration.fit(predictions, targets, features, weights=splits.weights, groups=groups)

@@ -1,7 +1,6 @@
 """Conformal prediction: a region holds whatever is no more surprising than most held-out rows were."""
 
 import logging
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,10 +31,35 @@ def surprise(predictions: Array, targets: Array) -> Array:
     return scores.astype(np.float64)
 
 
-def threshold(sorted_scores: Array, level: float) -> float:
-    """The score that a new row stays under with probability `level`."""
-    rows = len(sorted_scores)
-    rank = math.ceil(round(level * (rows + 1), 9))
-    if rank > rows:
+def threshold(sorted_scores: Array, level: float, weights: Array | None = None) -> float:
+    """The score that a new row stays under with probability `level`. `weights` are in the order of the scores."""
+    weights = np.ones(len(sorted_scores)) if weights is None else weights
+    rows = effective_rows(weights)
+    if not can_vouch(rows, level):
         log.warning("%d training rows cannot vouch for level=%g; the largest error among them is used.", rows, level)
-    return float(sorted_scores[min(rank, rows) - 1])
+    return float(quantile(sorted_scores, level * (1 + 1 / rows), weights))
+
+
+def quantile(sorted_values: Array, share: float | Array, weights: Array) -> Array:
+    """The least value at or below which lies `share` of the weight."""
+    cumulative = np.cumsum(weights)
+    place = np.searchsorted(cumulative, np.multiply(share, cumulative[-1] * (1 - 1e-12)))
+    return sorted_values[np.minimum(place, len(sorted_values) - 1)]
+
+
+def effective_rows(weights: Array) -> float:
+    """How many rows of equal weight would say as much as these do (Kish's formula)."""
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
+def can_vouch(rows: float, level: float) -> bool:
+    """Whether a new row beats the worst of so many others seldom enough for `level`."""
+    return round(level * (rows + 1), 9) <= rows
+
+
+def relative_weights(weights: Array | None, rows: int) -> Array:
+    """Weights whose positive ones have a mean of 1, or all ones for None."""
+    if weights is None:
+        return np.ones(rows)
+    weights = np.asarray(weights, dtype=np.float64)
+    return weights / weights[weights > 0].mean()

@@ -1,4 +1,4 @@
-"""Many noisy measurements, each shrunk toward what the others suggest."""
+"""Many normal means, with a prior that is learnt from them."""
 
 # Pickles of format version 1 look for `Simulated` here.
 from automodel.estimators.normal_means.estimator import AMNormalMeans, Simulated

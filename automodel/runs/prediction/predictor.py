@@ -3,7 +3,7 @@
 import logging
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,12 @@ from torch import Tensor, nn
 from automodel.arrays import Array
 from automodel.data.text import beside
 from automodel.errors import InputError, check_choice, check_number
-from automodel.runs.prediction.inputs import BATCH, NewData, read_inputs
+from automodel.runs.prediction.inputs import BATCH, OUT_OF_RANGE, READING_OPTIONS, NewData, read_inputs
 from automodel.runs.prediction.stored import BUILDERS, Member, StoredModel
 from automodel.uncertainty.conformal import Forecast, threshold
+from automodel.uncertainty.intervals import IntervalCalibration
 from automodel.uncertainty.mixture import mixture_interval
+from automodel.uncertainty.sets import SetCalibration
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +43,7 @@ class Predictor:
         def build(changes: dict[str, Any]) -> nn.Module:
             return (self._stored.build(changes) if model_fn is None else model_fn(**changes)).eval()
 
+        self._loaded: dict[nn.Module, Member] = {}
         self._final_model = build({})
         self._imputer_model = build(changes) if (changes := self._stored.imputer_changes) else self._final_model
 
@@ -58,7 +61,8 @@ class Predictor:
             data: A table's path, a DataFrame, the path of an image or a folder of them, or the model's own input.
             level: How often the set or interval should hold the truth.
             interval: "conformal" comes from the out-of-fold errors. "mixture" is the paper's, from the imputers.
-            reading: How to read a table that is ambiguous: sheet, encoding, delimiter, decimal, dayfirst, missing.
+            reading: How to read a table that is ambiguous: sheet, encoding, delimiter, decimal, dayfirst, missing,
+                not_missing, header.
         """
         check_number("level", level, positive=True, below=1)
         check_choice("interval", interval, ("conformal", "mixture"))
@@ -67,7 +71,7 @@ class Predictor:
                 "interval=mixture is not used: it is for numbers, and this run predicts classes.", stacklevel=2
             )
         for name in reading:
-            check_choice("option", name, ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing"))
+            check_choice("option", name, READING_OPTIONS)
         batches: Iterable[Tensor]
         if isinstance(data, Tensor):
             places, batches = pd.DataFrame(index=range(len(data))), data.split(BATCH)
@@ -76,7 +80,8 @@ class Predictor:
         forecast = self.forecast(batches, level, interval)
         if forecast.region is None:
             log.warning("Only a run with method=am has out-of-fold predictions, so there are no sets or intervals.")
-        return beside(places, pd.DataFrame(self._columns(forecast), index=places.index))
+        flags = {OUT_OF_RANGE: places.pop(OUT_OF_RANGE).to_numpy()} if OUT_OF_RANGE in places else {}
+        return beside(places, pd.DataFrame(self._columns(forecast) | flags, index=places.index))
 
     def _columns(self, forecast: Forecast) -> dict[str, Any]:
         values, region, names = forecast.values, forecast.region, np.array(self.classes, dtype=object)
@@ -90,41 +95,72 @@ class Predictor:
             ]
         return columns | {f"probability_{name}": values[:, index] for index, name in enumerate(names)}
 
+    def values(self, batches: Iterable[Tensor]) -> Array:
+        """Class probabilities or numbers, from batches of the model's own input. It runs the final model alone."""
+        return np.concatenate([self._run(self._stored.final, chunk) for chunk in _chunks(batches)])
+
     def forecast(self, batches: Iterable[Tensor], level: float, interval: str = "conformal") -> Forecast:
         """As `predict`, but from batches of the model's own input, and in arrays."""
-        parts, chunk = [], []
-        for batch in batches:
-            chunk.append(batch)
-            if batch.nbytes * len(chunk) >= CHUNK_BYTES:
-                parts.append(self._forecast_chunk(chunk, level, interval))
-                chunk = []
-        parts += [self._forecast_chunk(chunk, level, interval)] if chunk else []
+        parts = [self._forecast_chunk(chunk, level, interval) for chunk in _chunks(batches)]
         regions = [part.region for part in parts if part.region is not None]
         return Forecast(np.concatenate([part.values for part in parts]), np.concatenate(regions) if regions else None)
 
     def _forecast_chunk(self, batches: list[Tensor], level: float, interval: str) -> Forecast:
-        imputers, values = self._stored.imputers, self._run(self._stored.final, batches)
-        if not len(scores := self._stored.scores.numpy()):
+        values = self._run(self._stored.final, batches)
+        if self._stored.regions is None and not len(self._stored.scores):
             return Forecast(values, None)
         if self.classes:
-            # The scores say how far the imputers can be trusted. The final model is often surer than they are.
-            region = sum(self._run(member, batches) for member in imputers) / len(imputers) >= -threshold(scores, level)
-            return Forecast(values, region | (np.arange(values.shape[1]) == values.argmax(axis=1)[:, None]))
-        if interval == "conformal":
-            return Forecast(values, values[:, None] + threshold(scores, level) * np.array([-1, 1]))
+            return Forecast(values, self._sets(values, batches, level))
+        if interval == "mixture":
+            return Forecast(values, self._mixture_intervals(batches, level))
+        if isinstance(regions := self._stored.regions, IntervalCalibration):
+            features = torch.cat(batches).double().numpy() if regions.needs_features else None
+            return Forecast(values, regions.intervals(values, level, features))
+        return Forecast(values, values[:, None] + threshold(self._stored.scores.numpy(), level) * np.array([-1, 1]))
+
+    def _sets(self, values: Array, batches: list[Tensor], level: float) -> Array:
+        # The calibration says how far the imputers can be trusted. The final model is often surer than they are.
+        imputers, probabilities = self._stored.imputers, values
+        if imputers:
+            probabilities = sum(self._run(member, batches) for member in imputers) / np.float64(len(imputers))
+        if isinstance(regions := self._stored.regions, SetCalibration):
+            sets = regions.sets(probabilities, level)
+        else:
+            sets = probabilities >= -threshold(self._stored.scores.numpy(), level)
+        return sets | (np.arange(values.shape[1]) == values.argmax(axis=1)[:, None])
+
+    def _mixture_intervals(self, batches: list[Tensor], level: float) -> Array:
+        if not (imputers := self._stored.imputers):
+            raise InputError(
+                "interval=mixture needs separate imputers, and this model has none. Use interval=conformal."
+            )
         means = np.column_stack([self._run(member, batches) for member in imputers])
-        mixture = np.full(means.shape, 1 / len(imputers)), means, np.array([member.scale for member in imputers])
-        return Forecast(values, mixture_interval(*mixture, level))
+        scales = np.array([member.scale for member in imputers])
+        return mixture_interval(np.full(means.shape, 1 / len(imputers)), means, scales, level)
 
     @torch.no_grad()
     def _run(self, member: Member, batches: list[Tensor]) -> Array:
         model = self._final_model if member is self._stored.final else self._imputer_model
-        try:
-            model.load_state_dict(member.state)
-        except (RuntimeError, KeyError) as error:
-            raise InputError(f"The run's weights do not fit its model: {error}") from error
+        if self._loaded.get(model) is not member:
+            self._loaded.pop(model, None)
+            try:
+                model.load_state_dict(member.state)
+            except (RuntimeError, KeyError) as error:
+                raise InputError(f"The run's weights do not fit its model: {error}") from error
+            self._loaded[model] = member
         # Whole numbers may be tokens to a user's own model.
         built_in = self._stored.architecture.get("_target_") in BUILDERS
         inputs = (batch.float() if built_in or batch.is_floating_point() else batch for batch in batches)
         outputs = torch.cat([model(batch) for batch in inputs]).double().numpy()
         return softmax(outputs, axis=1) if self.classes else member.centre + member.unit * outputs.reshape(-1)
+
+
+def _chunks(batches: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+    chunk = []
+    for batch in batches:
+        chunk.append(batch)
+        if batch.nbytes * len(chunk) >= CHUNK_BYTES:
+            yield chunk
+            chunk = []
+    if chunk:
+        yield chunk

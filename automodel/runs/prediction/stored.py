@@ -3,7 +3,7 @@
 import json
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,8 +13,9 @@ from torch import Tensor, nn
 from automodel.errors import InputError
 from automodel.files import atomic_write, read_versioned
 from automodel.models import networks, pretrained, tree
+from automodel.uncertainty.storage import RegionCalibration, from_arrays, to_arrays
 
-PREDICTOR_VERSION = 1
+PREDICTOR_VERSION = 2
 DESCRIPTION, WEIGHTS, IMPUTERS = "predictor.json", "weights.pt", "imputers.pt"
 DESCRIBED = ("architecture", "imputer_changes", "inputs", "classes")
 # A run folder names its model, and only these names are ever called.
@@ -38,7 +39,11 @@ class Member:
 
 @dataclass(frozen=True)
 class StoredModel:
-    """`scores` are the sorted out-of-fold errors: absolute residuals, or minus the given label's probability."""
+    """All that prediction needs of a run.
+
+    Sets and intervals come from `regions`. A folder of version 1 has `scores` in its place: the sorted absolute
+    out-of-fold residuals, or minus the given label's probability. A baseline's run has neither.
+    """
 
     architecture: dict[str, Any]
     imputer_changes: dict[str, Any]  # to the architecture
@@ -46,34 +51,45 @@ class StoredModel:
     classes: list[str]
     final: Member
     imputers: Sequence[Member]
-    scores: Tensor
+    regions: RegionCalibration | None = None
+    scores: Tensor = field(default_factory=lambda: torch.zeros(0))
 
     def save(self, folder: Path) -> None:
+        """Write the three files, with the description last, since it marks the run as finished."""
+        arrays = {} if self.regions is None else to_arrays(self.regions)
+        rest = {
+            "imputers": [vars(member) for member in self.imputers],
+            "scores": self.scores,
+            "regions": {name: torch.from_numpy(array) for name, array in arrays.items()},
+        }
         about = {name: getattr(self, name) for name in DESCRIBED}
         units = {"centre": self.final.centre, "unit": self.final.unit}
         with atomic_write(folder / WEIGHTS) as file:
             torch.save({name: tensor.cpu().contiguous() for name, tensor in self.final.state.items()}, file)
         with atomic_write(folder / IMPUTERS) as file:
-            torch.save({"imputers": [vars(member) for member in self.imputers], "scores": self.scores}, file)
+            torch.save(rest, file)
         with atomic_write(folder / DESCRIPTION) as file:
             file.write(json.dumps({"version": PREDICTOR_VERSION, **about, **units}, indent=1).encode())
 
     @classmethod
     def load(cls, folder: Path) -> Self:
+        """Read a folder of any version."""
         about = read_description(folder)
         weights, rest = load_tensors(folder / WEIGHTS), load_tensors(folder / IMPUTERS)
         try:
-            final, imputers = (
-                Member(weights, about["centre"], about["unit"]),
-                [Member(**item) for item in rest["imputers"]],
-            )
+            arrays = {name: tensor.numpy() for name, tensor in rest["regions"].items()} if about["version"] > 1 else {}
             return cls(
-                **{name: about[name] for name in DESCRIBED}, final=final, imputers=imputers, scores=rest["scores"]
+                **{name: about[name] for name in DESCRIBED},
+                final=Member(weights, about["centre"], about["unit"]),
+                imputers=[Member(**item) for item in rest["imputers"]],
+                regions=from_arrays(arrays) if arrays else None,
+                scores=rest["scores"],
             )
-        except (KeyError, TypeError) as error:
+        except (AttributeError, KeyError, TypeError) as error:
             raise InputError(f"The run in {folder} is damaged ({error!r}). Restore it, or train again.") from error
 
     def build(self, changes: Mapping[str, Any]) -> nn.Module:
+        """An untrained model of the run's architecture, with `changes` to its options."""
         options = {**self.architecture, **changes}
         if (name := options.pop("_target_")) not in BUILDERS:
             raise InputError(
@@ -86,12 +102,14 @@ class StoredModel:
 
 
 def read_description(folder: Path) -> dict[str, Any]:
+    """The content of a finished run's predictor.json."""
     if not (folder / DESCRIPTION).is_file():
         raise InputError(f"{folder} holds no finished run. Give the folder that training printed, or resume it.")
     return read_versioned(folder / DESCRIPTION, json.loads, PREDICTOR_VERSION)
 
 
 def load_tensors(path: Path, remedy: str = "Restore it, or train again.") -> Any:
+    """A file of tensors and plain values, checked for damage, and read without running code."""
     try:
         # torch.load does not look at the archive's checksums.
         with zipfile.ZipFile(path) as archive:

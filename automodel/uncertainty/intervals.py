@@ -1,0 +1,141 @@
+"""Prediction intervals whose width and skew follow the row."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from automodel.arrays import Array
+from automodel.errors import check_number
+from automodel.uncertainty.conformal import effective_rows, quantile, relative_weights, threshold
+from automodel.uncertainty.leverage import Leverage
+from automodel.uncertainty.spread import Spread
+
+MOST_ROWS = 20_000
+MOST_PLACES = 9  # along the predictions, at which the two tails are measured
+TAIL_ROWS = 8  # that each tail should hold at each place
+PRIOR_TAIL_ROWS = 3  # a tail with this many rows is drawn halfway to the symmetric interval
+CEILING_SHARE = 0.02  # of the targets at their extreme, which shows that they cannot pass it
+
+
+@dataclass(frozen=True)
+class IntervalCalibration:
+    """Conformal intervals from out-of-fold errors.
+
+    Each error is divided by its row's spread. The two tails of these scores are measured among rows with like
+    predictions, and then both are moved out or in until they hold `level` of all rows.
+
+    Attributes:
+        scores: The signed errors over their spreads, in rising order.
+        predictions: Those rows' out-of-fold predictions.
+        weights: Their weights.
+        spread: The model of the errors' size.
+        least: The smallest training target.
+        limits: What no target can pass, below and above. Either may be infinite.
+        leverage: For a linear model, how the error grows away from the data.
+    """
+
+    scores: Array
+    predictions: Array
+    weights: Array
+    spread: Spread
+    least: float
+    limits: Array
+    leverage: Leverage | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        predictions: Array,
+        targets: Array,
+        features: Any = None,
+        *,
+        weights: Array | None = None,
+        groups: ArrayLike | None = None,
+        leverage: Leverage | None = None,
+    ) -> Self:
+        """From out-of-fold `predictions`.
+
+        Args:
+            predictions: One number for each training row, from models that never saw it.
+            targets: The observed numbers.
+            features: A matrix of numbers with a row for each, which lets the width follow the inputs.
+            weights: How much each row counts.
+            groups: The groups that the folds kept together.
+            leverage: A linear model's. The width then follows the features through it alone.
+        """
+        weights = relative_weights(weights, len(targets))
+        rows = np.flatnonzero(weights)
+        least, limits = float(np.min(targets[rows])), _limits(targets[rows])
+        if len(rows) > MOST_ROWS:
+            rows = np.sort(np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False))
+        predictions, weights = np.asarray(predictions[rows], dtype=np.float64), weights[rows]
+        errors, features = targets[rows] - predictions, None if features is None else features[rows]
+        if leverage is not None:
+            errors, features = errors / leverage.stretch(features, weights), None
+        codes = None if groups is None else pd.factorize(np.asarray(groups, dtype=object)[rows])[0]
+        evidence = weights * effective_rows(weights if codes is None else np.bincount(codes, weights)) / weights.sum()
+        spread, spreads = Spread.fit(predictions, errors, evidence, features, codes)
+        order = np.argsort(scores := errors / spreads, kind="stable")
+        return cls(scores[order], predictions[order], weights[order], spread, least, limits, leverage)
+
+    @property
+    def needs_features(self) -> bool:
+        """Whether the width follows the inputs, and not the prediction alone."""
+        return self.leverage is not None or self.spread.forest is not None
+
+    def intervals(self, predictions: Array, level: float, features: Any = None) -> Array:
+        """The lower and upper end for each row, in two columns. Give `features` if `fit` had them."""
+        check_number("level", level, positive=True, below=1)
+        places, tails = self._tails(level)
+
+        def ends(at: Array) -> Array:
+            return np.column_stack([np.interp(at, places, tail) for tail in tails.T])
+
+        low, high = ends(self.predictions).T
+        order = np.argsort(outside := np.maximum(low - self.scores, self.scores - high))
+        margin = threshold(outside[order], level, self.weights[order])
+        spreads = self.spread.predict(predictions, features)
+        if self.leverage is not None:
+            spreads = spreads * self.leverage.stretch(features)
+        offsets = np.clip(ends(predictions) + margin * np.array([-1, 1]), [-np.inf, 0], [0, np.inf])
+        return self._within_limits(predictions[:, None] + spreads[:, None] * offsets, predictions)
+
+    def _tails(self, level: float) -> tuple[Array, Array]:
+        """Some places along the predictions, and the two quantiles of the scores around each."""
+        tail, sizes = (1 - level) / 2, np.abs(self.scores)
+        order = np.argsort(sizes)
+        symmetric = quantile(sizes[order], level, self.weights[order]) * np.array([-1, 1])
+        rows_in_tail = tail * effective_rows(self.weights)
+        if rows_in_tail < TAIL_ROWS:
+            return np.zeros(1), symmetric[None]
+        count = int(min(rows_in_tail // TAIL_ROWS, MOST_PLACES))
+        ranks = (pd.Series(self.predictions).rank().to_numpy() - 0.5) / len(sizes)
+        centres = (np.arange(count) + 0.5) / count
+        places, tails = np.unique(np.quantile(self.predictions, centres, method="nearest")), []
+        for place in places:
+            distance = np.abs(ranks - ranks[np.argmax(self.predictions == place)])
+            near = self.weights * np.maximum(0, 1 - distance * count)
+            trust = 1 / (1 + PRIOR_TAIL_ROWS / (tail * effective_rows(near)))
+            tails.append(trust * quantile(self.scores, np.array([tail, 1 - tail]), near) + (1 - trust) * symmetric)
+        return places, np.array(tails)
+
+    def _within_limits(self, ends: Array, predictions: Array) -> Array:
+        if self.least > 0:
+            # Positive, yet below all that was seen or is predicted.
+            floor = np.where(predictions > 0, np.minimum(predictions, self.least), self.least) / 2
+            ends = np.maximum(ends, np.column_stack([floor, np.where(predictions > 0, floor, self.least)]))
+        # A limit is never trusted over the prediction, unless it is zero.
+        low = self.limits[0] if self.limits[0] == 0 else np.minimum(self.limits[0], predictions)
+        return np.clip(
+            ends, np.reshape(low, (-1, 1)), np.maximum(self.limits[1], np.maximum(predictions, low))[:, None]
+        )
+
+
+def _limits(targets: Array) -> Array:
+    """Zero for targets that are never negative, and an extreme at which many rows of a finely graded target lie."""
+    values, counts = np.unique(targets, return_counts=True)
+    piled = (counts[[0, -1]] >= max(10, CEILING_SHARE * len(targets))) & (len(values) > 20)
+    return np.where(piled, values[[0, -1]], [0 if values[0] >= 0 else -np.inf, np.inf]).astype(np.float64)

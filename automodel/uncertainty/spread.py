@@ -1,0 +1,113 @@
+"""How large each row's error is likely to be, from its prediction and, if there are any, its inputs."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermevander
+from scipy import stats
+from scipy.optimize import brentq
+from scipy.special import ndtri
+
+from automodel.arrays import Array
+from automodel.uncertainty.forest import Forest
+
+DEGREE = 3
+KNOTS = 41
+COST = 2.0  # log likelihood that a term must gain to be kept
+OUTLIER = 6.0  # times the spread, beyond which an error counts no further
+FEWEST_FOR_FOREST = 100  # distinct rows
+HEAVIEST_TAILS = 5.0  # degrees of freedom
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The mean absolute error of a row. Its logarithm is a polynomial in the rank of the prediction, plus a forest.
+
+    Attributes:
+        knots: Quantiles of the out-of-fold predictions.
+        ranks: Their ranks, on the scale of a standard normal.
+        coefficients: Of the polynomial, then of the logarithm of the forest.
+        forest: What the inputs add to the prediction, if they add anything.
+    """
+
+    knots: Array
+    ranks: Array
+    coefficients: Array
+    forest: Forest | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        predictions: Array,
+        errors: Array,
+        weights: Array,
+        features: Array | None = None,
+        groups: Array | None = None,
+    ) -> tuple[Self, Array]:
+        """The model, and the spread of each of these rows as if it were new. `groups` count from 0."""
+        edge = max(ndtri(1 - 2 / max(len(errors), 8)), 1)
+        ranks = np.linspace(-edge, edge, KNOTS)
+        knots, which = np.unique(np.quantile(predictions, stats.norm.cdf(ranks)), return_inverse=True)
+        ranks = np.bincount(which, ranks) / np.bincount(which)
+        terms = hermevander(np.interp(predictions, knots, ranks), DEGREE)
+        # Exact predictions would otherwise drive the spread to zero.
+        sizes = np.abs(errors)
+        sizes = sizes + (0.02 * np.median(sizes) or 0.02 * sizes.mean() or np.finfo(np.float32).tiny)
+        fits = [_fit_log_size(terms[:, : degree + 1], sizes, weights) for degree in range(DEGREE + 1)]
+        merit, polynomial = max(fits, key=lambda fit: fit[0])
+        terms = terms[:, : len(polynomial)]
+        spreads = np.exp(terms @ polynomial)
+
+        groups = np.arange(len(errors)) if groups is None else groups
+        if features is not None and groups.max() >= FEWEST_FOR_FOREST:
+            relative = np.minimum(sizes / spreads, OUTLIER)
+            forest, unseen = Forest.fit(np.column_stack([features, predictions]), relative, weights, groups)
+            terms = np.column_stack([terms, np.log(unseen)])
+            merit_with_forest, coefficients = _fit_log_size(terms, sizes, weights)
+            if merit_with_forest > merit and coefficients[-1] > 0:
+                return cls(knots, ranks, coefficients, forest), np.exp(terms @ coefficients)
+        return cls(knots, ranks, polynomial), spreads
+
+    def predict(self, predictions: Array, features: Array | None = None) -> Array:
+        """The spread of new rows. It needs their `features` if it has a forest."""
+        ranks = np.interp(predictions, self.knots, self.ranks)
+        if self.forest is None:
+            return np.exp(hermevander(ranks, len(self.coefficients) - 1) @ self.coefficients)
+        assert features is not None
+        by_inputs = np.log(self.forest.predict(np.column_stack([features, predictions])))
+        return np.exp(np.column_stack([hermevander(ranks, len(self.coefficients) - 2), by_inputs]) @ self.coefficients)
+
+
+def _fit_log_size(terms: Array, sizes: Array, weights: Array) -> tuple[float, Array]:
+    """A Laplace regression of the errors' scale, by Fisher scoring. Returns its merit and its coefficients."""
+    weighted = terms.T * weights
+    solve = np.linalg.pinv(weighted @ terms) @ weighted
+    coefficients = solve @ np.log(sizes)
+    for _ in range(30):
+        step = solve @ (np.minimum(sizes * np.exp(-terms @ coefficients), OUTLIER) - 1)
+        coefficients = coefficients + 0.7 * step
+        if np.abs(step).max() < 1e-3:
+            break
+    relative = sizes * np.exp(-terms @ coefficients)
+    losses = terms @ coefficients + np.minimum(relative, OUTLIER) + OUTLIER * np.log(np.maximum(relative / OUTLIER, 1))
+    return float(-weights @ losses - COST * len(coefficients)), coefficients
+
+
+def tail_chance(predictions: Array, targets: Array) -> Array:
+    """The chance of an error as large as each row's, given that row's own spread and the errors' skew and tails."""
+    errors = targets - predictions
+    relative = errors / Spread.fit(predictions, errors, np.ones(len(errors)))[1]
+    relative -= np.median(relative)
+    # From the bulk of the rows alone, so that the outliers do not excuse themselves.
+    sizes = np.abs(relative)
+    for side in (relative > 0, relative < 0):
+        relative[side] /= np.quantile(sizes[side] if side.sum() >= 50 else sizes, 0.7) or 1.0
+    middle, far = np.quantile(np.abs(relative), [0.5, 0.9])
+
+    def excess(lightness: float) -> float:
+        return float(far * stats.t.ppf(0.75, 1 / lightness) - middle * stats.t.ppf(0.95, 1 / lightness))
+
+    low, high = 1e-3, 1 / HEAVIEST_TAILS
+    freedom = 1 / (low if excess(low) <= 0 else high if excess(high) >= 0 else brentq(excess, low, high))
+    return 2 * stats.t.sf(np.abs(relative) * stats.t.ppf(0.85, freedom), freedom)

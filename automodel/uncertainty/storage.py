@@ -1,0 +1,51 @@
+"""Calibrations as plain named arrays, which any file format can hold without running code."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from automodel.arrays import Array
+from automodel.uncertainty.forest import Forest
+from automodel.uncertainty.intervals import IntervalCalibration
+from automodel.uncertainty.leverage import Leverage
+from automodel.uncertainty.sets import SetCalibration
+from automodel.uncertainty.spread import Spread
+
+RegionCalibration = SetCalibration | IntervalCalibration
+PARTS: dict[str, type] = {
+    "sets": SetCalibration,
+    "intervals": IntervalCalibration,
+    "spread": Spread,
+    "forest": Forest,
+    "leverage": Leverage,
+}
+
+
+def to_arrays(calibration: RegionCalibration) -> dict[str, Array]:
+    """Every field under a dotted name, such as "intervals.spread.knots"."""
+    return _flatten({"sets" if isinstance(calibration, SetCalibration) else "intervals": calibration})
+
+
+def from_arrays(arrays: Mapping[str, Array]) -> RegionCalibration:
+    """The inverse of `to_arrays`. A missing or unknown name raises KeyError or TypeError."""
+    parts = _nest(arrays)
+    return parts["sets" if "sets" in parts else "intervals"]
+
+
+def _flatten(fields: Mapping[str, Any]) -> dict[str, Array]:
+    arrays = {}
+    for name, value in fields.items():
+        if value is not None and name in PARTS:
+            arrays |= {f"{name}.{inner}": array for inner, array in _flatten(vars(value)).items()}
+        elif value is not None:
+            arrays[name] = np.array(value)
+    return arrays
+
+
+def _nest(arrays: Mapping[str, Array]) -> dict[str, Any]:
+    fields = {name: array if array.ndim else array.item() for name, array in arrays.items() if "." not in name}
+    for part in {name.partition(".")[0] for name in arrays if "." in name}:
+        inner = {name.partition(".")[2]: array for name, array in arrays.items() if name.startswith(f"{part}.")}
+        fields[part] = PARTS[part](**_nest(inner))
+    return fields
