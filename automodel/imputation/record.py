@@ -1,15 +1,15 @@
 """What an imputation found, and the future that follows from it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from automodel.arrays import Array
-from automodel.imputation.calibration import Calibration
+from automodel.imputation.calibration import Calibration, measure_calibration
 from automodel.imputation.posterior import (
     LabelPosterior,
     fit_label_posterior,
@@ -18,6 +18,8 @@ from automodel.imputation.posterior import (
     too_small_to_judge,
 )
 from automodel.imputation.predictive import Categorical, Gaussian, Predictive
+from automodel.imputation.splits import Plan
+from automodel.seeds import derive_seed
 from automodel.uncertainty.spread import tail_chance
 
 if TYPE_CHECKING:
@@ -56,6 +58,13 @@ class Imputation:
     models: tuple[Mapping[str, Array], ...] = field(default=(), repr=False)  # what the chosen ratio's imputers kept
     class_names: Array | None = field(default=None, repr=False)
     version: int = field(default=2, repr=False)
+
+    @classmethod
+    def from_rounds(cls, rounds: Sequence[Predictive], targets: Array, plan: Plan, **fields: Any) -> Self:
+        """From ready out-of-fold predictions, at the `plan`'s one ratio. `fields` are such as `class_names`."""
+        (ratio,) = plan.candidates
+        cdf_values = rounds[0].cdf(targets, np.random.default_rng(derive_seed(plan.seed, "cdf")))
+        return cls(ratio, {ratio: measure_calibration(cdf_values)}, cdf_values, targets, tuple(rounds), **fields)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"version": 1} | {_VERSION_1_NAMES.get(name, name): value for name, value in state.items()})

@@ -130,10 +130,7 @@ class Predictor:
         return sets | (np.arange(values.shape[1]) == values.argmax(axis=1)[:, None])
 
     def _mixture_intervals(self, batches: list[Tensor], level: float) -> Array:
-        if not (imputers := self._stored.imputers):
-            raise InputError(
-                "interval=mixture needs separate imputers, and this model has none. Use interval=conformal."
-            )
+        imputers = self._stored.imputers or [self._stored.final]
         means = np.column_stack([self._run(member, batches) for member in imputers])
         scales = np.array([member.scale for member in imputers])
         return mixture_interval(np.full(means.shape, 1 / len(imputers)), means, scales, level)

@@ -63,7 +63,7 @@ class StoredModel:
             "regions": {name: torch.from_numpy(array) for name, array in arrays.items()},
         }
         about = {name: getattr(self, name) for name in DESCRIBED}
-        units = {"centre": self.final.centre, "unit": self.final.unit}
+        units = {"centre": self.final.centre, "unit": self.final.unit, "scale": self.final.scale}
         with atomic_write(folder / WEIGHTS) as file:
             torch.save({name: tensor.cpu().contiguous() for name, tensor in self.final.state.items()}, file)
         with atomic_write(folder / IMPUTERS) as file:
@@ -80,7 +80,7 @@ class StoredModel:
             arrays = {name: tensor.numpy() for name, tensor in rest["regions"].items()} if about["version"] > 1 else {}
             return cls(
                 **{name: about[name] for name in DESCRIBED},
-                final=Member(weights, about["centre"], about["unit"]),
+                final=Member(weights, about["centre"], about["unit"], about.get("scale", 0.0)),
                 imputers=[Member(**item) for item in rest["imputers"]],
                 regions=from_arrays(arrays) if arrays else None,
                 scores=rest["scores"],
