@@ -1,6 +1,7 @@
 """Decision trees that choose their own depth (S.13)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from automodel.arrays import Array
 from automodel.errors import check_integer
-from automodel.estimators.common import check_rows, draw_seed
+from automodel.estimators.common import CountedRows, draw_seed
 from automodel.imputation.engine import impute, impute_and_stack
 from automodel.imputation.predictive import Categorical, Gaussian, Predictive
 from automodel.imputation.splits import Plan, Split, folds_for
@@ -22,10 +23,13 @@ from automodel.imputation.splits import Plan, Split, folds_for
 # An imputer then sees 63% of the rows, as a bootstrap sample does, and every row is out of the same number of bags.
 FOLDS, RATIO = 3, 3.0
 IMPUTER_DEPTHS = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 13, 1000])
+INPUTS = {"accept_sparse": "csr", "dtype": np.float32, "ensure_all_finite": "allow-nan"}
 
 
 class _AMTree(BaseEstimator):
     """A decision tree whose depth, its λ, minimises its loss on the out-of-fold predictions of many other trees.
+
+    Dense features may hold NaN for missing values.
 
     Args:
         n_imputers: About how many trees impute the future.
@@ -46,28 +50,37 @@ class _AMTree(BaseEstimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _fit(self, features: Any, labels: Array, target: Array, engine: Any, groups: ArrayLike | None) -> Self:
+    def _fit(self, rows: CountedRows, features: Any, labels: Array, target: Array, engine: Any) -> Self:
+        """`labels` are the user's, and `target` has an index for each class. Both include the rows of no weight."""
         check_integer("n_imputers", self.n_imputers, 1)
-        check_rows(len(target), 3)
-        folds, seed = folds_for(FOLDS, len(target), groups), draw_seed(self.random_state)
+        folds, seed = folds_for(FOLDS, len(rows.target), rows.groups), draw_seed(self.random_state)
         plan = Plan(-(-self.n_imputers // folds), folds, (RATIO,), seed=seed)
-        self.imputation_ = engine(target, plan, groups=groups, n_jobs=self.n_jobs)
+        self.imputation_ = engine(rows.target, plan, groups=rows.groups, n_jobs=self.n_jobs)
+        weights = np.zeros(len(target))
+        weights[rows.counted] = rows.weights
 
         def grow(depth: int | None) -> Any:
-            return self._tree(max_depth=depth, random_state=seed).fit(features, labels)
+            return self._tree(max_depth=depth, random_state=seed).fit(features, labels, weights)
 
         depths = range(1, max(1, grow(None).get_depth()) + 1)
-        self.future_losses_ = np.array([self._future_loss(grow(depth), features) for depth in depths])
+        losses = (self._future_losses(grow(depth), rows.features) for depth in depths)
+        self.future_losses_ = np.array([np.average(loss, weights=rows.weights) for loss in losses])
         self.max_depth_ = depths[int(self.future_losses_.argmin())]
         self.estimator_ = grow(self.max_depth_)
+        if not rows.counted.all():
+            others = self._predictive(features[~rows.counted])
+            self.imputation_ = self.imputation_.with_uncounted_rows(rows.counted, others, target)
         return self
 
-    def _future_loss(self, tree: Any, features: Any) -> float:
+    def _future_losses(self, tree: Any, features: Any) -> Array:
+        raise NotImplementedError
+
+    def _predictive(self, features: Any) -> Predictive:
         raise NotImplementedError
 
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self)
-        return validate_data(self, X, accept_sparse="csr", dtype=np.float32, reset=False)
+        return validate_data(self, X, reset=False, **INPUTS)
 
     def predict(self, X: Any) -> Array:
         """As the tree in `estimator_` does."""
@@ -82,7 +95,7 @@ class _AMTree(BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
         return tags
 
 
@@ -90,16 +103,27 @@ class AMDecisionTreeClassifier(ClassifierMixin, _AMTree):
     __doc__ = _AMTree.__doc__
     _tree = DecisionTreeClassifier
 
-    def fit(self, X: Any, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
-        """Rows with the same label in `groups` stay in one fold. `imputation_` numbers classes as in `classes_`."""
-        features, labels = validate_data(self, X, y, accept_sparse="csr", dtype=np.float32)
+    def fit(
+        self, X: Any, y: ArrayLike, groups: ArrayLike | None = None, *, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Rows with the same label in `groups` stay in one fold; by default, rows with the same features do.
+
+        `sample_weight` counts in every tree and in the choice of depth.
+        """
+        features, labels = validate_data(self, X, y, **INPUTS)
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
-        return self._fit(features, labels, codes, partial(impute, partial(_predict_classes, features, codes)), groups)
+        rows = CountedRows.of(features, codes, groups, sample_weight)
+        self._fit(rows, features, labels, codes, partial(impute, partial(_predict_classes, rows, len(self.classes_))))
+        self.imputation_ = replace(self.imputation_, class_names=self.classes_)
+        return self
 
-    def _future_loss(self, tree: Any, features: Any) -> float:
+    def _future_losses(self, tree: Any, features: Any) -> Array:
         predicted = tree.predict_proba(features).argmax(axis=1)
-        return float(1 - self.imputation_.predictions[np.arange(len(predicted)), predicted].mean())
+        return 1 - self.imputation_.predictions[np.arange(len(predicted)), predicted]
+
+    def _predictive(self, features: Any) -> Predictive:
+        return Categorical(self.estimator_.predict_proba(features).astype(np.float32))
 
     def predict_proba(self, X: Any) -> Array:
         """A column for each of `classes_`."""
@@ -111,38 +135,48 @@ class AMDecisionTreeRegressor(RegressorMixin, _AMTree):
     __doc__ = _AMTree.__doc__
     _tree = DecisionTreeRegressor
 
-    def fit(self, X: Any, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
-        """Rows with the same label in `groups` stay in one fold."""
-        features, target = validate_data(self, X, y, accept_sparse="csr", dtype=np.float32, y_numeric=True)
+    def fit(
+        self, X: Any, y: ArrayLike, groups: ArrayLike | None = None, *, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """The arguments are those of `AMDecisionTreeClassifier.fit`."""
+        features, target = validate_data(self, X, y, y_numeric=True, **INPUTS)
         target = target.astype(np.float64)
-        imputer, stack = partial(_predict_at_each_depth, features, target), partial(_at_best_depth, target)
-        return self._fit(features, target, target, partial(impute_and_stack, imputer, stack), groups)
+        rows = CountedRows.of(features, target, groups, sample_weight)
+        imputer, stack = partial(_predict_at_each_depth, rows), partial(_at_best_depth, rows)
+        return self._fit(rows, features, target, target, partial(impute_and_stack, imputer, stack))
 
-    def _future_loss(self, tree: Any, features: Any) -> float:
-        return float(np.mean((tree.predict(features) - self.imputation_.predictions) ** 2))
+    def _future_losses(self, tree: Any, features: Any) -> Array:
+        return (tree.predict(features) - self.imputation_.predictions) ** 2
+
+    def _predictive(self, features: Any) -> Predictive:
+        errors = self.imputation_.predictions - self.imputation_.targets
+        return Gaussian.from_errors(self.estimator_.predict(features), errors)
 
 
-def _unpruned(kind: Any, features: Any, target: Array, split: Split) -> Any:
-    rows, counts = np.unique(split.current, return_counts=True)
-    known = features[rows]
-    return kind(random_state=split.seed).fit(known.tocsc() if sparse.issparse(known) else known, target[rows], counts)
+def _unpruned(kind: Any, rows: CountedRows, split: Split) -> Any:
+    drawn, counts = np.unique(split.current, return_counts=True)
+    known = rows.features[drawn]
+    known = known.tocsc() if sparse.issparse(known) else known
+    return kind(random_state=split.seed).fit(known, rows.target[drawn], counts * rows.weights[drawn])
 
 
-def _predict_classes(features: Any, codes: Array, split: Split) -> Predictive:
-    tree = _unpruned(DecisionTreeClassifier, features, codes, split)
-    probabilities = np.zeros((len(split.held_out), codes.max() + 1), dtype=np.float32)
-    probabilities[:, tree.classes_] = tree.predict_proba(features[split.held_out])
+def _predict_classes(rows: CountedRows, classes: int, split: Split) -> Predictive:
+    tree = _unpruned(DecisionTreeClassifier, rows, split)
+    probabilities = np.zeros((len(split.held_out), classes), dtype=np.float32)
+    probabilities[:, tree.classes_] = tree.predict_proba(rows.features[split.held_out])
     return Categorical(probabilities)
 
 
-def _predict_at_each_depth(features: Any, target: Array, split: Split) -> Predictive:
-    tree = _unpruned(DecisionTreeRegressor, features, target, split)
-    paths = tree.decision_path(features[split.held_out])
+def _predict_at_each_depth(rows: CountedRows, split: Split) -> Predictive:
+    tree = _unpruned(DecisionTreeRegressor, rows, split)
+    paths = tree.decision_path(rows.features[split.held_out])
     nodes = paths.indices[np.minimum(paths.indptr[:-1, None] + IMPUTER_DEPTHS, paths.indptr[1:, None] - 1)]
     return Gaussian(tree.tree_.value[nodes, 0, 0], np.ones(len(nodes)))
 
 
-def _at_best_depth(target: Array, rounds: Sequence[Gaussian]) -> list[Gaussian]:
+def _at_best_depth(rows: CountedRows, rounds: Sequence[Gaussian]) -> list[Gaussian]:
     """Unpruned trees would pass their neighbours' noise into the future, and a deep tree would be paid to fit it."""
-    best = np.sum([((one.mean - target[:, None]) ** 2).sum(axis=0) for one in rounds], axis=0).argmin()
-    return [Gaussian.from_errors(one.mean[:, best].copy(), one.mean[:, best] - target) for one in rounds]
+    target, weights = rows.target, rows.weights
+    best = np.sum([weights @ (one.mean - target[:, None]) ** 2 for one in rounds], axis=0).argmin()
+    means = [one.mean[:, best].copy() for one in rounds]
+    return [Gaussian.from_errors(mean, np.sqrt(weights) * (mean - target)) for mean in means]

@@ -1,7 +1,7 @@
 """What an imputation found, and the future that follows from it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -65,6 +65,11 @@ class Imputation:
         (ratio,) = plan.candidates
         cdf_values = rounds[0].cdf(targets, np.random.default_rng(derive_seed(plan.seed, "cdf")))
         return cls(ratio, {ratio: measure_calibration(cdf_values)}, cdf_values, targets, tuple(rounds), **fields)
+
+    def with_uncounted_rows(self, counted: Array, others: Predictive, targets: Array) -> Self:
+        """Over all of `targets`. `others` is for the rows that are not `counted`, which no model has seen."""
+        places = [np.flatnonzero(counted), np.flatnonzero(~counted)]
+        return replace(self, targets=targets, rounds=tuple(one.assemble([one, others], places) for one in self.rounds))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"version": 1} | {_VERSION_1_NAMES.get(name, name): value for name, value in state.items()})

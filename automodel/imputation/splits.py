@@ -32,6 +32,17 @@ class Split:
         return rows if len(rows) > 1 else self.future
 
 
+def check_groups(groups: ArrayLike, rows: int) -> Indices:
+    """A number from 0 for each row's group, whatever the labels are."""
+    labels = np.asarray(groups, dtype=object)
+    if labels.shape != (rows,):
+        raise InputError(f"groups has shape {labels.shape}, for {rows} rows. Give one group for each row.")
+    codes = pd.factorize(labels)[0]
+    if (codes < 0).any():
+        raise InputError(f"Row {np.argmax(codes < 0)} has no group. Give it one, its own if need be.")
+    return codes
+
+
 def folds_for(wanted: int, rows: int, groups: ArrayLike | None = None) -> int:
     """Fewer than `wanted` if there are not that many rows or groups."""
     available = rows if groups is None else len(pd.unique(np.asarray(groups, dtype=object).ravel()))
@@ -62,10 +73,12 @@ class Plan:
 
     @property
     def candidates(self) -> list[float]:
+        """The distinct ratios to try."""
         return [1.0] if self.bootstrap else list(dict.fromkeys(map(float, self.ratios)))
 
     @property
     def fits(self) -> int:
+        """How many imputers are fitted in all."""
         return (len(self.candidates) + self.rounds - 1) * (1 if self.bootstrap else self.folds)
 
     def group_codes(self, rows: int, groups: ArrayLike | None) -> Indices:
@@ -73,12 +86,7 @@ class Plan:
         if groups is None:
             codes, unit = np.arange(rows), "rows"
         else:
-            labels = np.asarray(groups, dtype=object)
-            if labels.shape != (rows,):
-                raise InputError(f"groups has shape {labels.shape}, for {rows} rows. Give one group for each row.")
-            codes, unit = pd.factorize(labels)[0], "groups"
-            if (codes < 0).any():
-                raise InputError(f"Row {np.argmax(codes < 0)} has no group. Give it one, its own if need be.")
+            codes, unit = check_groups(groups, rows), "groups"
         count = len(np.unique(codes))
         if count < (2 if self.bootstrap else self.folds):
             raise InputError(

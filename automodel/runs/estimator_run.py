@@ -13,6 +13,7 @@ from sklearn.base import clone
 from automodel.arrays import Array
 from automodel.data.splits import DataSplits
 from automodel.errors import InputError
+from automodel.estimators.common import CountedRows
 from automodel.estimators.linear.regression import AMLinearRegression
 from automodel.estimators.trees import AMDecisionTreeClassifier, AMDecisionTreeRegressor
 from automodel.imputation.engine import impute
@@ -22,7 +23,7 @@ from automodel.imputation.predictive import Categorical, Gaussian
 from automodel.imputation.splits import Plan, Split, folds_for
 from automodel.models.tree import tree_state
 from automodel.networks.imputer import WEIGHTS
-from automodel.runs.outcome import Outcome, member
+from automodel.runs.outcome import Outcome, calibrate, member
 from automodel.runs.settings import Config
 
 LINEAR, TREE = "automodel.models.networks.linear", "automodel.models.tree.Tree"
@@ -38,6 +39,7 @@ def uses_estimator(config: Config, splits: DataSplits) -> bool:
 
 
 def fit_estimator(config: Config, splits: DataSplits) -> Outcome:
+    """Fit the estimator that the config names, and put it in the form that every run is stored in."""
     start, (features, targets) = time.perf_counter(), (tensor.numpy() for tensor in splits.train.tensors)
     options = {"random_state": config.seed, "n_jobs": config.imputation.n_jobs}
     fit = _fit_tree if config.model["_target_"] == TREE else _fit_linear
@@ -51,7 +53,7 @@ def _fit_linear(
 ) -> Outcome:
     paper = {"penalty": config.method["penalty"], "per": config.method["per"], "recipe": "paper"}
     fitted = AMLinearRegression(**(paper if config.recipe.name == "paper" else {}), **options)
-    fitted.fit(features, targets, splits.groups)
+    fitted.fit(features, targets, splits.groups, sample_weight=splits.weights)
 
     def kept(slopes: Array, intercept: Any, scale: Any) -> dict[str, Any]:
         # The intercept stays out of the weights, whose single precision would round a large one.
@@ -64,34 +66,37 @@ def _fit_linear(
 
     imputation = replace(fitted.imputation_, models=tuple(kept(**model) for model in fitted.imputation_.models))
     final = member(kept(fitted.coef_, fitted.intercept_, fitted.sigma_))
-    return Outcome(final, {}, imputation, coefficients=list(fitted.coef_))
+    return Outcome(final, {}, imputation, coefficients=list(fitted.coef_), regions=fitted.intervals_)
 
 
 def _fit_tree(config: Config, splits: DataSplits, features: Array, targets: Array, options: dict[str, Any]) -> Outcome:
     kind = AMDecisionTreeRegressor if splits.classes == 1 else AMDecisionTreeClassifier
-    fitted = kind(**options).fit(features, targets, splits.groups)
+    fitted = kind(**options).fit(features, targets, splits.groups, sample_weight=splits.weights)
     imputation = fitted.imputation_
     if splits.classes > 1 and len(fitted.classes_) < splits.classes:
         raise InputError("A class has no training row, which model=tree cannot handle. Add rows, or use model=mlp.")
     # The future comes from other trees than this one, so its sets and intervals get out-of-fold fits of their own.
     # An interval is laid around one tree, and a set comes from the average of many, so the scores must be alike.
     rounds, folds = (2, 10) if splits.classes == 1 else (12, 5)
-    plan = Plan(rounds, folds_for(folds, len(targets), splits.groups), (1.0,), seed=config.seed)
-    imputer = partial(_refit_tree, fitted.estimator_, features, targets, splits.classes)
-    calibration = impute(imputer, targets, plan, groups=splits.groups, n_jobs=options["n_jobs"])
+    rows = CountedRows.of(features, targets, splits.groups, splits.weights)
+    plan = Plan(rounds, folds_for(folds, len(rows.target), rows.groups), (1.0,), seed=config.seed)
+    imputer = partial(_refit_tree, fitted.estimator_, rows, splits.classes)
+    calibration = impute(imputer, rows.target, plan, groups=rows.groups, n_jobs=options["n_jobs"])
+    regions = calibrate(calibration.predictions, rows.target, rows.features, rows.weights, rows.groups)
     curves = pd.DataFrame(
         {"future": fitted.future_losses_}, pd.RangeIndex(1, len(fitted.future_losses_) + 1, name="depth")
     )
     final = member(_kept_tree(fitted.estimator_, splits.classes))
-    return Outcome(final, {}, imputation, calibration, curves)
+    return Outcome(final, {}, imputation, calibration, curves, regions=regions)
 
 
 def _kept_tree(tree: Any, outputs: int) -> dict[str, Array]:
     return {f"{WEIGHTS}{name}": array for name, array in tree_state(tree, outputs).items()}
 
 
-def _refit_tree(template: Any, features: Array, targets: Array, outputs: int, split: Split) -> Fold:
-    tree = clone(template).fit(features[split.future], targets[split.future])
+def _refit_tree(template: Any, rows: CountedRows, outputs: int, split: Split) -> Fold:
+    features, targets = rows.features, rows.target
+    tree = clone(template).fit(features[split.future], targets[split.future], rows.weights[split.future])
     kept = _kept_tree(tree, outputs)
     values = kept[f"{WEIGHTS}value"][tree.apply(features[split.held_out])]
     if outputs > 1:

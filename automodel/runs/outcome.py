@@ -62,7 +62,10 @@ def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: 
     classes = list(source.class_names)
     calibration = outcome.calibration or imputation
     imputers = [] if calibration is None else list(map(member, calibration.models))
-    regions = outcome.regions or (None if calibration is None else _calibrate(calibration, splits))
+    regions = outcome.regions
+    if regions is None and calibration is not None:
+        features = splits.train.tensors[0].numpy() if source.feature_names else None
+        regions = calibrate(calibration.predictions, calibration.targets, features, splits.weights, splits.groups)
     description = architecture(config, splits), config.imputation.model, source.inputs, classes
     StoredModel(*description, outcome.final, imputers, regions).save(folder.path)
 
@@ -94,10 +97,11 @@ def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: 
     return metrics
 
 
-def _calibrate(imputation: Imputation, splits: DataSplits) -> RegionCalibration:
-    predictions, targets = imputation.predictions, imputation.targets
+def calibrate(
+    predictions: Array, targets: Array, features: Array | None, weights: Array | None, groups: Array | None
+) -> RegionCalibration:
+    """Sets from out-of-fold probabilities, or intervals from out-of-fold numbers."""
     if predictions.ndim == 2:
-        return SetCalibration.fit(predictions, targets, weights=splits.weights)
-    features = splits.train.tensors[0].numpy() if splits.source.feature_names else None
-    groups = group_repeats(features) if splits.groups is None and features is not None else splits.groups
-    return IntervalCalibration.fit(predictions, targets, features, weights=splits.weights, groups=groups)
+        return SetCalibration.fit(predictions, targets, weights=weights)
+    groups = group_repeats(features) if groups is None and features is not None else groups
+    return IntervalCalibration.fit(predictions, targets, features, weights=weights, groups=groups)

@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import stats
 
 from automodel.arrays import Array
 from automodel.errors import check_number
-from automodel.uncertainty.conformal import effective_rows, quantile, relative_weights, threshold
+from automodel.uncertainty.conformal import can_vouch, effective_rows, quantile, relative_weights
 from automodel.uncertainty.leverage import Leverage
 from automodel.uncertainty.spread import Spread
 
@@ -96,8 +97,13 @@ class IntervalCalibration:
 
         low, high = ends(self.predictions).T
         order = np.argsort(outside := np.maximum(low - self.scores, self.scores - high))
-        margin = threshold(outside[order], level, self.weights[order])
+        rows = effective_rows(self.weights)
+        margin = quantile(outside[order], level * (1 + 1 / rows), self.weights[order])
         spreads = self.spread.predict(predictions, features)
+        if not can_vouch(rows, level):
+            # The largest error is not far enough out, so it is extended as Student's t would extend it.
+            reached, wanted = stats.t.ppf([(2 * rows + 1) / (2 * rows + 2), (1 + level) / 2], max(rows - 1, 1))
+            spreads = spreads * wanted / reached
         if self.leverage is not None:
             spreads = spreads * self.leverage.stretch(features)
         offsets = np.clip(ends(predictions) + margin * np.array([-1, 1]), [-np.inf, 0], [0, np.inf])

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from sklearn import config_context
 from sklearn.base import clone, is_classifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from automodel import AMDecisionTreeClassifier, AMDecisionTreeRegressor, AMLinearRegression, AMNormalMeans
@@ -25,7 +27,11 @@ def problem(estimator, rows=40, columns=6):
     return clone(estimator).set_params(random_state=0), features, target > 0 if is_classifier(estimator) else target
 
 
-@parametrize_with_checks(SUPERVISED)
+RANDOM_FOLDS = "Copies of a row change the random folds, and count as more evidence than one heavy row."
+EQUIVALENCE = {f"check_sample_weight_equivalence_on_{form}_data": RANDOM_FOLDS for form in ("dense", "sparse")}
+
+
+@parametrize_with_checks(SUPERVISED, expected_failed_checks=lambda _: EQUIVALENCE)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -86,7 +92,7 @@ def test_odd_data_works(estimator, oddity):
 def test_bad_data_is_named(estimator):
     model, features, target = problem(estimator)
     for rows, labels, cause in [
-        (features * np.nan, target, "NaN"),
+        *([] if get_tags(model).input_tags.allow_nan else [(features * np.nan, target, "NaN")]),
         (features * np.inf, target, "infinity"),
         (features, target * np.nan, "NaN"),
         (features, target[1:], "inconsistent numbers"),
@@ -106,4 +112,45 @@ def test_copies_of_a_row_in_one_group_cannot_predict_each_other(estimator):
         predictions = model.fit(features, target, **options).imputation_.predictions
         return np.mean((predictions.reshape(120, -1)[:, -1] - target) ** 2) / np.var(target)
 
-    assert error() < 0.3 < 0.7 < error(groups=np.arange(120) % 30)
+    assert error(groups=np.arange(120)) < 0.3 < 0.7 < error(groups=np.arange(120) % 30)
+    assert error() > 0.7
+
+
+@variants
+def test_rows_of_no_weight_are_predicted_but_not_learnt_from(estimator):
+    model, features, target = problem(estimator)
+    counted = np.arange(40) % 4 > 0
+    without = clone(model).fit(features[counted], target[counted])
+    model.fit(features, np.where(counted, target, target[::-1]), sample_weight=7 * counted)
+    np.testing.assert_allclose(model.predict(features), without.predict(features))
+    np.testing.assert_allclose(model.imputation_.predictions[counted], without.imputation_.predictions)
+    assert sorted(model.imputation_.label_issues()["index"]) == list(range(40))
+
+
+@variants
+def test_routed_weights_reach_the_fit_and_the_imputers(estimator):
+    model, features, target = problem(estimator, rows=200, columns=2)
+    heavy = np.arange(200) % 2 == 0
+    mixed = np.where(heavy, target, ~target if is_classifier(model) else -target)
+    features = features.round(1) if isinstance(model, AMLinearRegression) else np.sign(features)
+    with config_context(enable_metadata_routing=True):
+        scaler = StandardScaler().set_fit_request(sample_weight=False)
+        pipeline = make_pipeline(scaler, model.set_fit_request(sample_weight=True))
+        pipeline.fit(features, mixed, sample_weight=np.where(heavy, 100, 1))
+    for predictions in (pipeline.predict(features), model.imputation_.predictions.reshape(200, -1)[:, -1]):
+        assert np.mean((predictions.astype(float) - target) ** 2) < 0.5 * np.var(target)
+
+
+@pytest.mark.parametrize("estimator", SUPERVISED, ids=repr)
+def test_misplaced_or_bad_weights_are_named(estimator):
+    model, features, target = problem(estimator)
+    with pytest.warns(UserWarning, match="sample_weight"):
+        model.fit(features, target, np.linspace(0.1, 2, 40))
+    for weights, cause in [
+        (np.ones(39), "shape"),
+        (-np.ones(40), "row 0"),
+        (np.zeros(40), "zero"),
+        (["a"] * 40, "numbers"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            model.fit(features, target, sample_weight=weights)

@@ -1,13 +1,19 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 from sklearn.linear_model import Lasso, LinearRegression, Ridge
 
 from automodel import AMLinearRegression, Regularizer
-from automodel.estimators.linear.paths import PATHS, LassoPath, RidgePath, Sample, settle_each_coefficient
-from automodel.estimators.linear.recipes import _predict_in_equilibrium, _predict_with_paths
+from automodel.estimators.linear.paper import _predict_in_equilibrium
+from automodel.estimators.linear.paths import PATHS, LassoPath, RidgePath, settle_each_coefficient
+from automodel.estimators.linear.problem import LinearProblem
+from automodel.estimators.linear.samples import Sample
+from automodel.estimators.linear.stacked import _fit_fold, _known_and_held_out
 from automodel.imputation.splits import Plan
 
 
@@ -104,13 +110,71 @@ def test_it_follows_the_units_of_the_data(recipe, power, seed):
     )
 
 
-@pytest.mark.parametrize(("imputer", "penalty"), [(_predict_with_paths, ["l1", "l2"]), (_predict_in_equilibrium, "l1")])
-def test_held_out_rows_do_not_reach_an_imputer(imputer, penalty):
-    features, target, _ = data(30, 40)
-    split = Plan(folds=3).splits(np.arange(30), 0, 1.0)[0]
-    before = imputer(features, target, penalty, split).model
-    features[split.held_out], target[split.held_out] = 99, -99
-    np.testing.assert_equal(imputer(features, target, penalty, split).model, before)
+def along_paths(problem, splits):
+    fold = _fit_fold(*_known_and_held_out(problem, splits)[0], problem.penalties)
+    return vars(fold.units), [path.values for path in fold.candidates]
+
+
+def in_equilibrium(problem, splits):
+    return _predict_in_equilibrium(problem, splits[0]).model
+
+
+@pytest.mark.parametrize("columns", [5, 40])
+@pytest.mark.parametrize("imputer", [along_paths, in_equilibrium])
+def test_held_out_rows_do_not_reach_an_imputer(imputer, columns):
+    features, target, _ = data(30, columns)
+    problem = LinearProblem(features, target, np.ones(30), None, ["l1", "l2"], "model", None)
+    splits = Plan(folds=3).splits(np.arange(30), 0, 1.0)
+    before = imputer(problem, splits)
+    features[splits[0].held_out], target[splits[0].held_out] = 99, -99
+    np.testing.assert_equal(imputer(problem, splits), before)
+
+
+def coverage(model, features, target):
+    lower, upper = model.predict_interval(features, level=0.9).T
+    return np.mean((lower <= target) & (target <= upper))
+
+
+@pytest.mark.parametrize(("columns", "signal"), [(20, 20), (150, 3)])
+def test_intervals_widen_far_from_the_data(columns, signal):
+    found = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        features = rng.normal(size=(580, columns)) * np.where(np.arange(580) < 80, 1, 5)[:, None]
+        target = features[:, :signal].sum(axis=1) + rng.normal(size=580)
+        model = AMLinearRegression(random_state=0).fit(features[:80], target[:80])
+        found.append(coverage(model, features[80:], target[80:]))
+    assert np.mean(found) > 0.85
+
+
+def test_a_level_beyond_what_the_rows_can_vouch_for_still_widens_the_interval():
+    features, target, _ = data(30, 3)
+    model = AMLinearRegression(random_state=0).fit(features, target)
+    assert (
+        np.diff([np.diff(model.predict_interval(features[:1], level)).item() for level in (0.9, 0.99, 0.999)]) > 0
+    ).all()
+
+
+@pytest.mark.parametrize("recipe", ["fast", "paper"])
+@pytest.mark.parametrize(("columns", "dtype"), [(6, np.float64), (6, np.float32), (70, np.float64)])
+def test_a_column_that_is_constant_but_for_rounding_is_constant(recipe, columns, dtype):
+    features, target, _ = data(50, columns)
+    features = features.astype(dtype)
+    features[:, 5] = np.where(target > 0, np.nextafter(dtype(0.3), dtype(1)), dtype(0.3))
+    assert AMLinearRegression(recipe=recipe, random_state=0).fit(features, target).coef_[5] == 0
+
+
+def test_a_large_sparse_matrix_is_never_made_dense():
+    rng = np.random.default_rng(0)
+    cells = rng.integers(400, size=3000), np.minimum(rng.zipf(1.3, size=3000), 20_000) - 1
+    features = sparse.csr_array((np.ones(3000), cells), shape=(400, 20_000))
+    target = features[:, :3].sum(axis=1) + 0.1 * rng.normal(size=400)
+    with mock.patch.object(sparse.csr_array, "toarray", side_effect=MemoryError):
+        model = AMLinearRegression(random_state=0).fit(features, target)
+        assert coverage(model, features, target) > 0.85
+    np.testing.assert_allclose(model.coef_[:4], [1, 1, 1, 0], atol=0.05)
+    with pytest.raises(ValueError, match="dense"):
+        AMLinearRegression(recipe="paper").fit(sparse.vstack([features] * 4), np.tile(target, 4))
 
 
 @pytest.mark.parametrize("options", [{"penalty": "l3"}, {"per": "tensor"}, {"recipe": "slow"}])

@@ -99,3 +99,31 @@ def test_ties_an_outlier_and_few_rows_work(options, values):
 def test_bad_data_is_named(values, sigma, cause):
     with pytest.raises(ValueError, match=cause):
         fit(values, sigma)
+
+
+@pytest.mark.parametrize("precise", [0.01, 0.1, 0.3])
+def test_precise_rows_are_no_worse_than_their_raw_values(precise):
+    rng = np.random.default_rng(0)
+    model, means = fit(rng.normal(0, 2**0.5, 60)), rng.normal(size=3000)
+    values = rng.normal(means, precise)
+    assert np.mean((model.posterior_mean(values, precise) - means) ** 2) < 1.1 * np.mean((values - means) ** 2)
+    lower, upper = model.posterior_interval(values, precise).T
+    assert np.mean((lower < means) & (means < upper)) == pytest.approx(0.95, abs=0.03)
+
+
+def test_the_sigma_given_to_fit_is_the_default():
+    values, by_row, _ = two_groups(12)
+    for sigma in (3.0, by_row):
+        model = fit(values, sigma)
+        for summary in (model.posterior_mean, model.posterior_std, model.posterior_interval):
+            np.testing.assert_array_equal(summary(values), summary(values, sigma))
+    with pytest.raises(ValueError, match="other rows"):
+        model.posterior_mean(values[::-1])
+
+
+def test_weights_set_each_rows_share_of_the_prior():
+    values = np.random.default_rng(0).normal(np.repeat([-6, 6, 50], 15))
+    model = AMNormalMeans(random_state=0).fit(values, sample_weight=np.repeat([1, 3, 0], 15))
+    assert model.weights_[model.atoms_ > 0].sum() == pytest.approx(0.75, abs=0.01)
+    assert model.atoms_.max() < 10
+    assert len(model.imputation_.label_issues()) == 45

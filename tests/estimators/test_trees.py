@@ -29,3 +29,24 @@ def test_a_class_with_one_row_works():
     model = AMDecisionTreeClassifier(9, random_state=0).fit(np.arange(9)[:, None], [0] * 4 + [1] * 4 + [7])
     assert model.imputation_.predictions.shape == (9, 3)
     assert list(model.predict([[0], [5]])) == [0, 1]
+
+
+@pytest.mark.parametrize("kind", [AMDecisionTreeClassifier, AMDecisionTreeRegressor])
+def test_a_missing_value_can_be_learnt_from(kind):
+    features = np.random.default_rng(0).normal(size=(120, 3))
+    missing = np.arange(120) % 3 == 0
+    features[missing, 1] = np.nan
+    model = kind(6, random_state=0).fit(features, missing)
+    np.testing.assert_array_equal(model.predict(features), missing)
+    np.testing.assert_allclose(model.imputation_.predictions.reshape(120, -1)[:, -1], missing, atol=0.5)
+
+
+def test_label_issues_name_the_classes():
+    labels = np.repeat(["cat", "dog"], 30)
+    labels[5] = "dog"
+    issues = (
+        AMDecisionTreeClassifier(12, random_state=0)
+        .fit(np.arange(60)[:, None] // 30, labels)
+        .imputation_.label_issues()
+    )
+    assert issues.iloc[0][["index", "given", "suggested"]].tolist() == [5, "dog", "cat"]

@@ -4,61 +4,21 @@ With L = ‖y − Xβ‖² / 2n, a shared λ is in equilibrium where d·g_future
 """
 
 import warnings
-from dataclasses import dataclass
-from typing import Self
+from typing import Any
 
 import numpy as np
 from scipy.linalg import svd
 from scipy.optimize import brentq
+from scipy.sparse.linalg import svds
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lars_path
 
 from automodel.arrays import Array
+from automodel.estimators.linear.samples import Sample
 
 GRID_SIZE = 72
 # Each path's grid, as shares of its own scale. The ratios are about 1.15 and 1.34.
 L1_GRID, L2_GRID = np.geomspace(1, 5e-5, GRID_SIZE), np.geomspace(1, 1e-9, GRID_SIZE)
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Rows in standard units, centred by the current data."""
-
-    features: Array
-    target: Array
-
-    def gradient(self, coefficients: Array) -> Array:
-        return self.features.T @ (self.features @ coefficients - self.target) / len(self.target)
-
-
-@dataclass(frozen=True)
-class Units:
-    """The shift and scale that standardise a data set. A constant column or target keeps a scale of 1."""
-
-    feature_mean: Array
-    feature_scale: Array
-    target_mean: float
-    target_scale: float
-
-    @classmethod
-    def of(cls, features: Array, target: Array) -> Self:
-        return cls(*_moments(features), *map(float, _moments(target)))
-
-    def sample(self, features: Array, target: Array) -> Sample:
-        return Sample(
-            (features - self.feature_mean) / self.feature_scale, (target - self.target_mean) / self.target_scale
-        )
-
-    def restore(self, coefficients: Array) -> tuple[Array, Array]:
-        """The coefficients and intercept in the data's own units. There may be one model in each row."""
-        slopes = coefficients * (self.target_scale / self.feature_scale)
-        return slopes, self.target_mean - slopes @ self.feature_mean
-
-
-def _moments(values: Array) -> tuple[Array, Array]:
-    # The mean of equal numbers can be off by a rounding error, which scaling would blow up to a column of ones.
-    constant = np.ptp(values, axis=0) == 0
-    return np.where(constant, values[0], values.mean(axis=0)), np.where(constant, 1.0, values.std(axis=0))
 
 
 class LassoPath:
@@ -82,6 +42,8 @@ class LassoPath:
                     method="lasso",
                     max_iter=8 * min(rows, columns),
                 )
+            # A coefficient that leaves the path ends as a rounding error, whose sign would count in the equilibrium.
+            knots[np.abs(knots) < 1e-12 * np.abs(knots).max(axis=0)] = 0
             self.strengths, self._knots = strengths * top, knots.T * top
         self.grid = self.strengths[0] * L1_GRID
 
@@ -123,9 +85,11 @@ class RidgePath:
         return self._pull / (self._curvature + 2 * np.asarray(strengths)[..., None])
 
     def at(self, strengths: Array) -> Array:
+        """A row of coefficients for each λ."""
         return self._rotated(strengths) @ self._right
 
     def equilibrium(self, future: Sample) -> float:
+        """As `LassoPath.equilibrium`."""
         features = future.features @ self._right.T
 
         def pull(strength: float) -> float:
@@ -148,7 +112,7 @@ def settle_each_coefficient(current: Sample, future: Sample, start: Array, itera
     Each step applies the exact one-mean solution (S.1) to every coefficient: the median of zero and of where the two
     gradients would take it. That is a proximal step, so it can be accelerated.
     """
-    curvature = np.linalg.norm(current.features, 2) ** 2 / len(current.target)
+    curvature = _largest_singular_value(current.features) ** 2 / len(current.target)
     if curvature == 0:
         return start
     gap = (future.gradient(start) - current.gradient(start)) / curvature
@@ -161,3 +125,12 @@ def settle_each_coefficient(current: Sample, future: Sample, start: Array, itera
         age = 0 if (ahead - settled) @ (settled - coefficients) > 0 else age + 1
         coefficients, ahead = settled, settled + age / (age + 3) * (settled - coefficients)
     return coefficients
+
+
+def _largest_singular_value(features: Any) -> float:
+    if isinstance(features, np.ndarray):
+        return float(np.linalg.norm(features, 2))
+    start = np.random.default_rng(0).normal(size=min(features.shape))
+    if not (features @ np.random.default_rng(0).normal(size=features.shape[1])).any():
+        return 0.0
+    return float(svds(features, 1, v0=start, return_singular_vectors=False)[0])

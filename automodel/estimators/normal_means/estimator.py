@@ -13,20 +13,25 @@ from sklearn.utils.validation import check_is_fitted
 
 from automodel.arrays import Array
 from automodel.errors import InputError, check_choice, check_number
-from automodel.estimators.common import RECIPES, check_rows, draw_seed, single_threaded
+from automodel.estimators.common import RECIPES, check_rows, check_weights, draw_seed, single_threaded
 from automodel.estimators.normal_means.mixture import Mixture, Observations
 from automodel.imputation.engine import impute
 from automodel.imputation.predictive import Predictive
 from automodel.imputation.splits import Plan, Split, folds_for
 from automodel.seeds import derive_seed
+from automodel.uncertainty.conformal import effective_rows
 from automodel.uncertainty.mixture import mixture_interval
 
 CHUNK = 4096  # rows
 BANDWIDTH = 0.9  # times σ·n^(−1/5): how far the atoms are blurred for standard deviations and intervals
+RESOLUTION = 0.5  # times the median σ: a row that is more precise can see between the atoms
+PRECISE_BLUR = 2.0  # times √(resolution² − σ²): how far the atoms are blurred for such a row
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """The settings that `recipe` stands for."""
+
     rounds: int
     ratios: tuple[float, ...]
     future_size: int  # the least number of imputed values in a round
@@ -69,36 +74,52 @@ class AMNormalMeans(BaseEstimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def fit(self, y: ArrayLike, sigma: ArrayLike = 1.0) -> Self:
-        """`sigma` is the noise's standard deviation: one number, or one for each row."""
+    def fit(self, y: ArrayLike, sigma: ArrayLike = 1.0, *, sample_weight: ArrayLike | None = None) -> Self:
+        """Learn the prior.
+
+        Args:
+            y: One value for each row.
+            sigma: The noise's standard deviation: one number, or one for each row.
+            sample_weight: How much each row counts in the prior. A row's precision belongs in `sigma`.
+        """
         check_choice("recipe", self.recipe, RECIPES)
         if self.penalty is not None:
             check_choice("penalty", self.penalty, ("gaps",))
-        values, noise = _checked(y, sigma)
+        all_values, all_noise = _checked(y, sigma)
+        weights = check_weights(sample_weight, len(all_values))
+        counted = weights > 0
+        current = values, noise, weights = all_values[counted], all_noise[counted], weights[counted]
         check_rows(len(values), 2)
         recipe, seed = SETTINGS[self.recipe], draw_seed(self.random_state)
         plan = Plan(recipe.rounds, folds_for(5, len(values)), recipe.ratios, seed=seed)
         draws = -(-recipe.future_size // len(values))
-        imputer = partial(_predict, values, noise, draws, recipe.imputer_iterations, self.penalty is not None)
+        imputer = partial(_predict, current, draws, recipe.imputer_iterations, self.penalty is not None)
         self.imputation_ = impute(imputer, values, plan, n_jobs=self.n_jobs)
 
         imputed = np.hstack([one.arrays()["draws"] for one in self.imputation_.rounds])
-        future = imputed.ravel(), np.repeat(noise, imputed.shape[1])
+        future = imputed.ravel(), np.repeat(noise, imputed.shape[1]), np.repeat(weights, imputed.shape[1])
+        rows, unit = effective_rows(weights), float(np.median(noise))
         if self.penalty is None:
-            prior = _in_units_of_noise(partial(_fit_without_penalty, recipe.iterations, seed), (values, noise), future)
+            prior = _in_units_of_noise(partial(_fit_without_penalty, recipe.iterations, seed), current, future)
         else:
-            prior = _in_units_of_noise(
-                partial(_fit, recipe.iterations, floor=recipe.floor / len(values)), (values, noise), future
-            )
+            prior = _in_units_of_noise(partial(_fit, recipe.iterations, floor=recipe.floor / rows), current, future)
         self.atoms_, self.weights_, self.spread_ = prior.atoms, prior.weights, prior.spread
-        self._blur = BANDWIDTH * float(np.median(noise)) * len(values) ** -0.2
+        self._blur, self._resolution = BANDWIDTH * unit * rows**-0.2, RESOLUTION * unit
+        self._fitted = (None, unit) if np.ptp(all_noise) == 0 else (all_values.copy(), all_noise.copy())
+        if not counted.all():
+            others = _simulate(prior, all_values[~counted], all_noise[~counted], draws, seed)
+            self.imputation_ = self.imputation_.with_uncounted_rows(counted, others, all_values)
         return self
 
-    def posterior_mean(self, y: ArrayLike, sigma: ArrayLike = 1.0) -> Array:
-        """The estimate of each μ, for the fitted values or for new ones."""
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 1 kept neither, and answered as these make it.
+        super().__setstate__({"_resolution": 0.0, "_fitted": (None, 1.0), **state})
+
+    def posterior_mean(self, y: ArrayLike, sigma: ArrayLike | None = None) -> Array:
+        """The estimate of each μ, for the fitted values or new ones. `sigma` defaults to the one given to `fit`."""
         return self._summarise(lambda weights, means, _: (weights * means).sum(axis=1), y, sigma, blurred=False)
 
-    def posterior_std(self, y: ArrayLike, sigma: ArrayLike = 1.0) -> Array:
+    def posterior_std(self, y: ArrayLike, sigma: ArrayLike | None = None) -> Array:
         """A few fitted atoms would claim to know μ exactly, so here and in the intervals they are blurred."""
 
         def deviation(weights: Array, means: Array, scale: Array) -> Array:
@@ -107,19 +128,28 @@ class AMNormalMeans(BaseEstimator):
 
         return self._summarise(deviation, y, sigma, blurred=True)
 
-    def posterior_interval(self, y: ArrayLike, sigma: ArrayLike = 1.0, level: float = 0.95) -> Array:
+    def posterior_interval(self, y: ArrayLike, sigma: ArrayLike | None = None, level: float = 0.95) -> Array:
         """The lower and upper end, in two columns, of each μ's central posterior interval."""
         check_number("level", level, positive=True, below=1)
         return self._summarise(partial(mixture_interval, level=level), y, sigma, blurred=True)
 
-    def _summarise(self, summary: Callable[..., Array], y: ArrayLike, sigma: ArrayLike, blurred: bool) -> Array:
+    def _summarise(self, summary: Callable[..., Array], y: ArrayLike, sigma: ArrayLike | None, blurred: bool) -> Array:
         check_is_fitted(self)
-        values, noise = _checked(y, sigma)
+        values, noise = _checked(y, self._fitted_sigma(y) if sigma is None else sigma)
         # Atoms that have met count once.
         atoms, which = np.unique(self.atoms_, return_inverse=True)
-        prior = Mixture(atoms, np.bincount(which, self.weights_), float(np.hypot(self.spread_, blurred * self._blur)))
+        prior = Mixture(atoms, np.bincount(which, self.weights_), self.spread_)
+        # The atoms are only as fine as most rows can resolve, and a precise row must not be rounded to one of them.
+        blur = PRECISE_BLUR * np.sqrt(np.maximum(self._resolution**2 - noise**2, 0))
+        blur = np.maximum(blur, blurred * self._blur)
         chunks = gen_batches(len(values), CHUNK)
-        return np.concatenate([summary(*prior.posterior(values[rows], noise[rows])) for rows in chunks])
+        return np.concatenate([summary(*prior.posterior(values[rows], noise[rows], blur[rows])) for rows in chunks])
+
+    def _fitted_sigma(self, y: ArrayLike) -> ArrayLike:
+        values, sigma = self._fitted
+        if values is not None and not np.array_equal(np.ravel(y), values):
+            raise InputError("fit had a sigma for each row, and these are other rows. Give their sigma too.")
+        return sigma
 
 
 def _checked(y: ArrayLike, sigma: ArrayLike) -> tuple[Array, Array]:
@@ -138,13 +168,13 @@ def _checked(y: ArrayLike, sigma: ArrayLike) -> tuple[Array, Array]:
     return values, np.broadcast_to(noise, values.shape)
 
 
-Rows = tuple[Array, Array]
+Rows = tuple[Array, Array, Array]  # values, their σ, and their weights
 
 
 def _in_units_of_noise(fit: Callable[[Rows, Rows], Mixture], current: Rows, future: Rows) -> Mixture:
     """So that grids and tolerances follow a shift or a change of unit."""
     centre, unit = np.median(current[0]), np.median(current[1])
-    prior = fit(*(((values - centre) / unit, noise / unit) for values, noise in (current, future)))
+    prior = fit(*(((values - centre) / unit, noise / unit, weights) for values, noise, weights in (current, future)))
     return replace(prior, atoms=centre + unit * prior.atoms, spread=float(unit * prior.spread))
 
 
@@ -158,8 +188,8 @@ def _fit_without_penalty(iterations: int, seed: int, current: Rows, future: Rows
     rng = np.random.default_rng(derive_seed(seed, "halves"))
     mixed, judged = np.array_split(rng.permutation(len(future[0])), 2)
     data = Observations.of(*current)
-    extra = Observations.of(rng.normal(future[0][mixed], 0.1 * future[1][mixed]), future[1][mixed])
-    start, judge = Mixture.start(data), Observations.of(future[0][judged], future[1][judged])
+    extra = Observations.of(rng.normal(future[0][mixed], 0.1 * future[1][mixed]), future[1][mixed], future[2][mixed])
+    start, judge = Mixture.start(data), Observations.of(*(column[judged] for column in future))
     fits = [start.fit(data.joined(extra, share), None, iterations) for share in np.linspace(0, 1, 6)]
     return min(fits, key=lambda fit: fit.loss(judge))
 
@@ -183,12 +213,16 @@ class Simulated(Predictive):
 
 
 @single_threaded
-def _predict(values: Array, noise: Array, draws: int, iterations: int, penalised: bool, split: Split) -> Predictive:
-    current, future, held_out = ((values[rows], noise[rows]) for rows in (split.current, split.future, split.held_out))
+def _predict(rows: Rows, draws: int, iterations: int, penalised: bool, split: Split) -> Predictive:
+    values, noise, weights = rows
+    current, future = ((values[some], noise[some], weights[some]) for some in (split.current, split.future))
     prior = _in_units_of_noise(lambda now, ahead: _fit(iterations, now, ahead if penalised else None), current, future)
-    chunks = gen_batches(len(split.held_out), CHUNK)
+    return _simulate(prior, values[split.held_out], noise[split.held_out], draws, split.seed)
+
+
+def _simulate(prior: Mixture, values: Array, noise: Array, draws: int, seed: int) -> Simulated:
     return Simulated(
-        np.full(len(split.held_out), prior.weights @ prior.atoms),
-        prior.sample(held_out[1], draws, np.random.default_rng(split.seed)),
-        np.concatenate([prior.cdf(held_out[0][rows], held_out[1][rows]) for rows in chunks]),
+        np.full(len(values), prior.weights @ prior.atoms),
+        prior.sample(noise, draws, np.random.default_rng(seed)),
+        np.concatenate([prior.cdf(values[rows], noise[rows]) for rows in gen_batches(len(values), CHUNK)]),
     )

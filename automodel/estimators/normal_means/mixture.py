@@ -24,14 +24,17 @@ class Observations:
     shares: Array
 
     @classmethod
-    def of(cls, values: Array, sigma: Array) -> Self:
+    def of(cls, values: Array, sigma: Array, weights: Array | None = None) -> Self:
         """Equal rows are merged. So are, in a large sample, those within a tenth of σ and with σ within a tenth."""
         level, cell = sigma, values
         if len(values) > BIN_FROM:
             level = np.round(10 * np.log(sigma))
             cell = np.round(10 * values / np.exp(level / 10))
-        _, which, counts = np.unique(level + 1j * cell, return_inverse=True, return_counts=True)
-        return cls(np.bincount(which, values) / counts, np.bincount(which, sigma) / counts, counts / len(values))
+        which = np.unique(level + 1j * cell, return_inverse=True)[1]
+        weights = np.ones(len(values)) if weights is None else weights
+        totals = np.bincount(which, weights)
+        means = (np.bincount(which, weights * column) / totals for column in (values, sigma))
+        return cls(*means, totals / totals.sum())
 
     def joined(self, other: Self, share: float) -> Self:
         """These with weight `share`, and the others with the rest."""
@@ -67,6 +70,7 @@ class Mixture:
         return sigma**2 + self.spread**2
 
     def responsibilities(self, values: Array, sigma: Array) -> Array:
+        """The chance of each atom, for each value."""
         joint = self._log_joint(values, sigma)
         joint = np.exp(joint - joint.max(axis=1, keepdims=True))
         return joint / joint.sum(axis=1, keepdims=True)
@@ -78,16 +82,22 @@ class Mixture:
         )
         return -float(data.shares @ log_density)
 
-    def posterior(self, values: Array, sigma: Array) -> tuple[Array, Array, Array]:
-        """μ given each y is a mixture of normals: their weights, their means, and their one standard deviation."""
-        trust = (self.spread**2 / self._variance(sigma))[:, None]
+    def posterior(self, values: Array, sigma: Array, blur: Array) -> tuple[Array, Array, Array]:
+        """μ given each y is a mixture of normals: their weights, their means, and their one standard deviation.
+
+        `blur` widens the atoms further, for each row.
+        """
+        blurred = np.hypot(sigma, blur)
+        trust = ((self.spread**2 + blur**2) / self._variance(blurred))[:, None]
         means = self.atoms + trust * (values[:, None] - self.atoms)
-        return self.responsibilities(values, sigma), means, np.sqrt(trust) * sigma[:, None]
+        return self.responsibilities(values, blurred), means, np.sqrt(trust) * sigma[:, None]
 
     def cdf(self, values: Array, sigma: Array) -> Array:
+        """Of y, at each value."""
         return ndtr((values[:, None] - self.atoms) / np.sqrt(self._variance(sigma))[:, None]) @ self.weights
 
     def sample(self, sigma: Array, draws: int, rng: np.random.Generator) -> Array:
+        """A row of `draws` values of y for each σ."""
         means = rng.choice(self.atoms, (len(sigma), draws), p=self.weights)
         return rng.normal(means, np.sqrt(self._variance(sigma))[:, None])
 
