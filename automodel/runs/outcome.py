@@ -72,10 +72,10 @@ def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: 
     # From the files just written, so that the report describes what a user will get.
     predictor = Predictor(folder.path, model_fn=model_builder(config, splits))
     variance = float(splits.train.tensors[1].double().var(correction=0))
-    for name, rows in (("val", splits.val), ("test", splits.test)):
+    for name, rows, weights in (("val", splits.val, splits.val_weights), ("test", splits.test, splits.test_weights)):
         if rows is not None:
             forecast = predictor.forecast((inputs for inputs, _ in DataLoader(rows, 128)), LEVEL)
-            found = scores(forecast.values, rows.tensors[1].numpy(), variance)
+            found = scores(forecast.values, rows.tensors[1].numpy(), variance, weights)
             metrics |= {f"{name}_{score}": value for score, value in found.items()}
     # Test rows with a label that training lacks are not in `splits.test`, and are all missed.
     known = 1 - splits.unknown_label_share

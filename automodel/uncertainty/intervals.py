@@ -18,6 +18,7 @@ MOST_ROWS = 20_000
 MOST_PLACES = 9  # along the predictions, at which the two tails are measured
 TAIL_ROWS = 8  # that each tail should hold at each place
 PRIOR_TAIL_ROWS = 3  # a tail with this many rows is drawn halfway to the symmetric interval
+MOST_GAINED = 0.15  # of the squared error, by averaging; models that memorise their rows would claim more
 CEILING_SHARE = 0.02  # of the targets at their extreme, which shows that they cannot pass it
 
 
@@ -55,6 +56,7 @@ class IntervalCalibration:
         *,
         weights: Array | None = None,
         groups: ArrayLike | None = None,
+        disagreement: float = 0.0,
         leverage: Leverage | None = None,
     ) -> Self:
         """From out-of-fold `predictions`.
@@ -65,6 +67,8 @@ class IntervalCalibration:
             features: A matrix of numbers with a row for each, which lets the width follow the inputs.
             weights: How much each row counts.
             groups: The groups that the folds kept together.
+            disagreement: If new rows get the average of the folds' models: the variance among those models'
+                predictions, averaged over the training rows. The average's squared error is less by about that much.
             leverage: A linear model's. The width then follows the features through it alone.
         """
         weights = relative_weights(weights, len(targets))
@@ -74,6 +78,8 @@ class IntervalCalibration:
             rows = np.sort(np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False))
         predictions, weights = np.asarray(predictions[rows], dtype=np.float64), weights[rows]
         errors, features = targets[rows] - predictions, None if features is None else features[rows]
+        squared_error = np.average(errors**2, weights=weights) or 1.0
+        errors = errors * np.sqrt(1 - min(disagreement / squared_error, MOST_GAINED))
         if leverage is not None:
             errors, features = errors / leverage.stretch(features, weights), None
         codes = None if groups is None else pd.factorize(np.asarray(groups, dtype=object)[rows])[0]

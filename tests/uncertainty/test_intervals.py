@@ -81,3 +81,12 @@ def test_a_dear_house_is_not_called_wrong_but_a_cheap_one_with_a_slipped_digit_i
     assert issues.iloc[0][["index", "probably_wrong"]].tolist() == [typical.argmin(), True]
     assert issues["probably_wrong"].sum() <= 3
     assert (issues["suggested"].head(100) > np.quantile(typical, 0.9)).mean() < 0.25
+
+
+def test_an_average_of_models_gets_the_narrower_interval_that_it_has_earned(rng):
+    targets, own_errors = rng.normal(size=20_000), 0.4 * rng.normal(size=(5, 20_000))
+    calibration = IntervalCalibration.fit(
+        own_errors[0], targets + own_errors[0] - own_errors[1], disagreement=own_errors.var(axis=0).mean()
+    )
+    expected = 2 * norm.ppf(0.95) * np.std(targets - own_errors.mean(axis=0))
+    assert np.diff(calibration.intervals(rng.normal(0, 0.4, 500), 0.9)).mean() == pytest.approx(expected, rel=0.02)
