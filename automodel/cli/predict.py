@@ -1,6 +1,7 @@
 """The prediction command. It imports torch only once its arguments are understood."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,22 +16,24 @@ HELP = """Predict with a finished run, and say how sure each prediction is.
 Usage: python predict.py run=FOLDER input=PATH [output=FILE] [key=value ...]        (or automodel-predict)
 
   run         the folder that training printed
-  input       a table (CSV, TSV, Excel or Parquet), an image, or a folder of images
+  input       a table (CSV, Excel, Parquet, JSON and others), an image, or a folder of images
   output      the CSV file to write; predictions.csv by default
   level       how often a prediction set or interval should hold the truth; 0.9 by default
   interval    conformal, from the out-of-fold errors, or mixture, the paper's
   model       for a model of your own, the function that builds it, as in model=my_models.network
 
-For a table that is ambiguous: data.sheet, data.encoding, data.delimiter, data.decimal, data.dayfirst, data.missing.
+For a table that is ambiguous: data.sheet, data.encoding, data.delimiter, data.decimal, data.dayfirst, data.header,
+data.missing, data.not_missing.
 """
 TEXT_KEYS = (
     *("run", "input", "output", "interval", "model"),
     *("data.sheet", "data.encoding", "data.delimiter", "data.decimal"),
 )
-VALUE_KEYS = ("level", "data.dayfirst", "data.missing")
+VALUE_KEYS = ("level", "data.dayfirst", "data.header", "data.missing", "data.not_missing")
 
 
 def run_prediction(arguments: list[str]) -> None:
+    """Write the predictions that the command's `key=value` arguments ask for."""
     if not arguments or {"-h", "--help"} & set(arguments):
         print(HELP)
         sys.exit(0 if arguments else 2)
@@ -46,7 +49,10 @@ def run_prediction(arguments: list[str]) -> None:
     from automodel.runs.prediction.predictor import Predictor
 
     target = options.pop("model", None)
-    predictions = Predictor(run, model_fn=target and _own_model(run, target)).predict(source, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        predictions = Predictor(run, model_fn=target and _own_model(run, target)).predict(source, **options)
+    for warning in caught:  # without Python's file and line, which mean nothing here
+        print(f"Warning: {warning.message}", file=sys.stderr)
     write_csv(predictions, output)
     print(f"Wrote {len(predictions):,} predictions to {output}")
 

@@ -15,7 +15,8 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from automodel.arrays import Array
-from automodel.data.splits import MAX_CLASSES, DataSplits, IndexedRows, Source, split_rows
+from automodel.data.labels import MAX_CLASSES
+from automodel.data.splits import DataSplits, IndexedRows, Source, split_rows
 from automodel.data.text import key, listed, natural_order, tidy
 from automodel.errors import InputError, check_integer
 

@@ -15,7 +15,7 @@ from automodel.arrays import Array
 from automodel.errors import InputError, check_integer, check_number
 from automodel.seeds import derive_seed
 
-MAX_CLASSES, FEWEST_ROWS = 1000, 10
+FEWEST_ROWS = 10
 _INPUTS_SINCE_VERSION_2 = ("ranges", "layout", "rules")
 
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
-from automodel.data.splits import MAX_CLASSES, DataSplits, IndexedRows, Source
+from automodel.data.labels import MAX_CLASSES
+from automodel.data.splits import DataSplits, IndexedRows, Source
 from automodel.errors import InputError
 from automodel.networks.rows import Rows, read_rows
 

@@ -10,15 +10,18 @@ test_share: 0.2
 numbers: []
 categories: []
 dates: []
+texts: []
 identifiers: []
 ignore: []
 # Worked out from the file unless given
+header: null # false names the columns 1, 2, ...
 sheet: null
 encoding: null
 delimiter: null
 decimal: null # point or comma
 dayfirst: null
 missing: [] # more spellings of a missing value
+not_missing: [] # spellings such as NA that are values here
 train_size: null
 val_size: null
 label_noise: 0.0

@@ -8,8 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from automodel.data.splits import split_rows
-from automodel.data.tables import cells, encoding
-from automodel.data.tables.load import load_table, open_table
+from automodel.data.tables import encoding
+from automodel.data.tables.formats import sizes
+from automodel.data.tables.load import load_table
+from automodel.data.tables.opening import Reading, open_table
 from automodel.data.text import write_csv
 from tests.data.samples import shop
 from tests.toys import assert_identical
@@ -33,7 +35,7 @@ def dated(pattern):
 
 def column(*words, **options):
     FILE.write_text("name\tother\n" + "".join(f"{word}\tx\n" for word in words), encoding="utf-8")
-    return open_table(FILE, ["name"], **options)
+    return open_table(FILE, ["name"], Reading(**options))
 
 
 SAVED = {
@@ -176,7 +178,7 @@ def test_limits_are_refused(monkeypatch):
     monkeypatch.setattr(encoding, "MAX_NUMBERS", 100)
     with pytest.raises(ValueError, match="over the limit"):
         load()
-    monkeypatch.setattr(cells, "MAX_BYTES", 100)
+    monkeypatch.setattr(sizes, "MAX_BYTES", 100)
     with pytest.raises(ValueError, match="limit of 1 GB"):
         load()
 

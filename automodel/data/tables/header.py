@@ -1,15 +1,20 @@
 """Finding the header among a sheet's rows, and with it the columns."""
 
-import difflib
 import logging
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from pathlib import PurePosixPath
 
+import numpy as np
 import pandas as pd
 
-from automodel.data.tables.cells import Sheet
+from automodel.data.tables.cells import distinct_texts
+from automodel.data.tables.formats.sheet import Row, Sheet, cell_text
+from automodel.data.tables.formats.sizes import check_size
+from automodel.data.tables.quantities import read_quantity
+from automodel.data.tables.table import ROW_NAME, Table
 from automodel.data.text import key, listed, tidy
 from automodel.errors import InputError
 
@@ -17,99 +22,135 @@ log = logging.getLogger(__name__)
 
 MAX_COLUMNS = 100_000
 HEADER_DEPTH = 50  # rows
-ROW_NAME = "row name"
 
 
-@dataclass(frozen=True)
-class Table:
-    """`cells` holds text, and its index is each row's number in the file."""
+def find_table(
+    sheets: Sequence[Sheet],
+    source: str,
+    expected: Collection[str],
+    sheet: str | None = None,
+    header: bool | None = None,
+) -> Table:
+    """The header is the first row with most of the `expected` names.
 
-    source: str
-    cells: pd.DataFrame
-    delimiter: str | None
-
-    def find_all(self, names: Sequence[object], role: str) -> list[str]:
-        """The columns with these names, whatever their letter case and spacing."""
-        columns = {key(column): column for column in self.cells.columns}
-        if absent := [str(name) for name in names if key(str(name)) not in columns]:
-            others = columns.keys() - {key(str(name)) for name in names}
-            close = [columns[match] for match in difflib.get_close_matches(key(absent[0]), others, n=5, cutoff=0.6)]
-            hint = f"Did you mean {' or '.join(close)}?" if close else f"Its columns are: {listed(self.cells.columns)}."
-            raise InputError(f"{self.source} has no column {listed(list(map(repr, absent)))} ({role}). {hint}")
-        return [columns[key(str(name))] for name in names]
-
-    def places(self, identifiers: Sequence[str]) -> pd.DataFrame:
-        """Each row's number in the file, and its identifiers."""
-        return self.cells[identifiers].rename(columns={"row": "row (given)"}).rename_axis("row").reset_index()
-
-    def find(self, name: object, role: str) -> str:
-        return self.find_all([name], role)[0]
-
-
-def find_table(sheets: Sequence[Sheet], source: str, expected: Collection[str], sheet: str | None = None) -> Table:
-    """The header is the first row with most of the `expected` names."""
+    With `header` false the columns are numbered from 1. With None, a header that looks like data is refused.
+    """
     wanted = set(map(key, expected))
 
     def matches(cells: list[str]) -> int:
         return len(wanted.intersection(map(key, cells)))
 
-    filled = [item for item in sheets if item.rows]
-    if sheet is not None and not (filled := [item for item in filled if key(item.name) == key(str(sheet))]):
+    filled = [item for item in sheets if item.rows or item.frame is not None]
+    if sheet is not None and not (filled := [item for item in filled if _is_called(item, str(sheet))]):
         raise InputError(f"{source} has no sheet {sheet!r} with rows. It has: {', '.join(s.name for s in sheets)}.")
     if not filled:
         raise InputError(f"{source} is empty. It needs a header and rows.")
-    scores = [max(matches(cells) for _, cells in item.rows[:HEADER_DEPTH]) for item in filled]
+    scores = [max(map(matches, item.top(HEADER_DEPTH))) for item in filled] if len(filled) > 1 else [0]
     best = [item for item, score in zip(filled, scores, strict=True) if score == max(scores)]
-    if len(best) > 1 and max(scores):
+    if len(best) > 1 and (max(scores) or header is False):
         raise InputError(
-            f"{source} has several such sheets: {', '.join(s.name for s in best)}. Pick one with data.sheet."
+            f"{source} has several such sheets or files: {', '.join(s.name for s in best)}. Pick one with data.sheet."
         )
+    if (frame := best[0].frame) is not None:
+        if header is False:
+            raise InputError(f"{source} names its columns itself. Leave out data.header=false.")
+        return replace(named_table(source, frame), kinds={tidy(name): kind for name, kind in best[0].kinds.items()})
 
     rows = best[0].rows
     counts = [sum(map(bool, map(str.strip, cells))) for _, cells in rows[:HEADER_DEPTH]]
     wide = [place for place, count in enumerate(counts) if 2 * count > max(counts)] or [0]
+    if header is False:
+        width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
+        return _table(source, [str(place + 1) for place in range(width)], rows, best[0].delimiter, numbered=True)
     # A title is narrower than the header, and may happen to be a column's name.
     start = max([*wide, *range(len(counts))], key=lambda place: matches(rows[place][1]))
+    unsure = header is None and matches(rows[start][1]) < 2
+    if unsure and all(_looks_like_data(rows[place][1], rows[place + 1 :]) for place in {wide[0], start}):
+        raise InputError(
+            f"{source} seems to have no header: row {rows[wide[0]][0]} holds {listed(rows[wide[0]][1], 5):.100}, "
+            "like the rows below it. Pass data.header=false, and name the columns by number from 1, as in data.target="
+            f"{len(rows[wide[0]][1])}. If that row is the header, pass data.header=true."
+        )
     if start:
         log.info("The header of %s is in row %d; what is above it is passed over.", source, rows[start][0])
-    return Table(source, _columns(source, rows[start][1], rows[start + 1 :]), best[0].delimiter)
+    return _table(source, rows[start][1], rows[start + 1 :], best[0].delimiter)
 
 
-def _columns(source: str, header: list[str], body: list[tuple[int, list[str]]]) -> pd.DataFrame:
-    if not body:
-        raise InputError(f"{source} has a header but no rows. Check that it was saved whole.")
-    if len(header) > MAX_COLUMNS:
-        raise InputError(f"{source} has {len(header):,} columns, over the limit of {MAX_COLUMNS:,}. Keep fewer.")
+def _is_called(sheet: Sheet, name: str) -> bool:
+    return key(name) in (key(sheet.name), key(PurePosixPath(sheet.name).name))
+
+
+def _looks_like_data(header: list[str], body: list[Row]) -> bool:
+    """Years, wavelengths and 0, 1, 2 are numbers that name columns, but they run in order."""
+    below = [cells for _, cells in body[:HEADER_DEPTH] if len(cells) == len(header) and cells != header]
+    if len(below) < 5:
+        return False
+    numbers, recurring, new = [], 0, 0
+    for name, column in zip(header, zip(*below, strict=True), strict=True):
+        if (word := key(name)) in ("", "?", "na", "nan"):
+            continue
+        if (quantity := read_quantity(word)) and not quantity.unit:
+            numbers.append(np.fmin(*quantity[:2]))
+        elif word in map(key, column):
+            recurring += 1
+        elif 2 * sum(bool(read_quantity(key(cell))) for cell in column) > len(column):
+            return False
+        else:
+            new += 1
+    in_order = len(numbers) < 2 or set(np.sign(np.diff(numbers))) in ({1}, {-1})
+    if recurring > new or (recurring and numbers):
+        return len(header) > 1
+    return not in_order and len(numbers) > new and not all(1800 < number < 2200 for number in numbers)
+
+
+def _table(source: str, header: list[str], body: list[Row], delimiter: str | None, numbered: bool = False) -> Table:
+    _check_shape(source, len(body), len(header))
+    check_size(source, 0, len(body) * len(header) // 4)
     names = list(map(tidy, header))
     # Under a single name, two fields are likelier a number with a decimal comma.
-    if len(names) > 1 and all(len(cells) == len(names) + 1 for _, cells in body) and _has_row_names(body):
+    if len(names) > 1 and not numbered and _has_row_names(body, len(names)):
         names.insert(0, "")  # R leaves the row names' column out of the header.
-    named = max((place + 1 for place, name in enumerate(names) if name), default=0)
-    for line, cells in body:
-        if len(cells) < named or any(map(str.strip, cells[len(names) :])):
-            raise InputError(
-                f"Row {line} of {source} has {len(cells)} fields, and the header has {len(names)}. Mend that row, "
-                "put quotes around values that hold the delimiter, or name the delimiter with data.delimiter."
-            )
-    repeats = [line for line, cells in body if cells == header]
-    if repeats:
-        log.warning("The header of %s is repeated in row %d; such rows are passed over.", source, repeats[0])
-    lines, rows = zip(*((line, cells[: len(names)]) for line, cells in body if cells != header), strict=True)
-    frame = pd.DataFrame(list(rows), index=list(lines), dtype=object).reindex(columns=range(len(names))).fillna("")
+    width, named = len(names), max((place + 1 for place, name in enumerate(names) if name), default=0)
+    ragged = {
+        line: f"{len(cells)} fields, and {'most have' if numbered else 'the header has'} {width}"
+        for line, cells in body
+        if len(cells) < named or any(map(str.strip, cells[width:]))
+    }
+    rows = [cells if len(cells) == width else (cells + [""] * width)[:width] for _, cells in body]
+    frame = pd.DataFrame(rows, index=[line for line, _ in body], columns=names, dtype=object)
+    return replace(named_table(source, frame), delimiter=delimiter, ragged=ragged)
 
+
+def named_table(source: str, frame: pd.DataFrame) -> Table:
+    """Gives a name to each column that has values but no name, and refuses names that occur twice."""
+    _check_shape(source, *frame.shape)
+    names = [tidy(cell_text(name)) for name in frame.columns]
     nameless = [re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__", name) is not None for name in names]
-    kept = [place for place in frame if not nameless[place] or any(map(str.strip, frame[place]))]
+    kept = [
+        place
+        for place in range(len(names))
+        if not nameless[place] or any(map(str.strip, distinct_texts(frame.iloc[:, place])[1]))
+    ]
     for place in kept:
         if nameless[place]:
             is_index = (place == kept[0] or names[place].startswith("__")) and ROW_NAME not in names
             names[place] = ROW_NAME if is_index else f"column {place + 1}"
-    frame = frame[kept].set_axis([names[place] for place in kept], axis=1)
+    frame = frame.iloc[:, kept].set_axis(pd.Index([names[place] for place in kept], dtype=object), axis=1)
     for name, count in Counter(map(key, frame.columns)).items():
         if count > 1:
             raise InputError(f"{source} has {count} columns named {name!r}, letter case aside. Rename all but one.")
-    return frame
+    return Table(source, frame)
 
 
-def _has_row_names(body: list[tuple[int, list[str]]]) -> bool:
+def _check_shape(source: str, rows: int, columns: int) -> None:
+    if not rows:
+        raise InputError(f"{source} has a header but no rows. Check that it was saved whole.")
+    if columns > MAX_COLUMNS:
+        raise InputError(f"{source} has {columns:,} columns, over the limit of {MAX_COLUMNS:,}. Keep fewer.")
+
+
+def _has_row_names(body: list[Row], names: int) -> bool:
     """The other reason for one field too many is a delimiter at the end of each row."""
-    return any(cells[-1].strip() for _, cells in body) and len({cells[0] for _, cells in body}) == len(body)
+    rows = [cells for _, cells in body if len(cells) == names + 1]
+    distinct = len({cells[0] for cells in rows})
+    return len(rows) > 0.9 * len(body) and any(cells[-1].strip() for cells in rows) and distinct == len(rows)

@@ -1,50 +1,44 @@
 """A user's table as training and test rows."""
 
-import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch.utils.data import TensorDataset
 
 from automodel.arrays import Array
-from automodel.data.splits import MAX_CLASSES, DataSplits, Source, split_rows
-from automodel.data.tables.cells import frame_sheet, read_sheets
-from automodel.data.tables.encoding import MOSTLY, encode, feature_names, fit_column, infer_kind
-from automodel.data.tables.header import Table, find_table
-from automodel.data.tables.values import Spelling, Values
-from automodel.data.text import listed, natural_order
-from automodel.errors import InputError, check_choice
+from automodel.data.labels import small_classes, unknown_labels
+from automodel.data.splits import DataSplits, Source, split_rows
+from automodel.data.tables import checks
+from automodel.data.tables.encoding import Column, encode, feature_names, fit_column
+from automodel.data.tables.kinds import FEATURE_KINDS, ID_NAME, holds_numbers, infer_kind
+from automodel.data.tables.opening import Names, Reading, as_list, open_table
+from automodel.data.tables.ranges import out_of_range, training_ranges
+from automodel.data.tables.table import ROW_NAME
+from automodel.data.tables.targets import choose_task, class_numbers, find_classes, labelled_rows
+from automodel.data.tables.values import Values
+from automodel.data.text import listed
+from automodel.errors import InputError
 
-log = logging.getLogger(__name__)
-
-MAX_NUMBERED_CLASSES = 20
-DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
-
-Names = Sequence[str] | str
+RULES = 2  # of reading. A run folder without them is of format version 1, and is read by the rules of then.
 
 
-def open_table(
-    source: str | Path | pd.DataFrame,
-    expected: Sequence[str],
-    sheet: str | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    dayfirst: bool | None = None,
-    missing: Names = (),
-) -> Values:
-    if decimal is not None:
-        check_choice("data.decimal", decimal, DECIMAL_MARKS)
-    if isinstance(source, pd.DataFrame):
-        name, sheets = "the table", [frame_sheet(source, "")]
-    else:
-        name, sheets = str(source), read_sheets(Path(str(source)).expanduser(), encoding, delimiter)
-    spelling = Spelling(DECIMAL_MARKS.get(str(decimal)), dayfirst, _as_list(missing))
-    return Values(find_table(sheets, name, expected, sheet), spelling)
+@dataclass(frozen=True)
+class _Labelled:
+    """A file's rows that have a target."""
+
+    values: Values
+    targets: Array
+    weights: Array | None
+
+    def dataset(self, features: Array, rows: Array) -> TensorDataset:
+        return TensorDataset(torch.from_numpy(features[rows]), torch.tensor(self.targets[rows]))
+
+    def weights_of(self, rows: Array) -> Array | None:
+        return None if self.weights is None else self.weights[rows]
 
 
 def load_table(
@@ -67,125 +61,146 @@ def load_table(
     dayfirst: bool | None = None,
     missing: Names = (),
     weight: str | None = None,
+    texts: Names = (),
+    header: bool | None = None,
+    not_missing: Names = (),
 ) -> DataSplits:
-    """See docs/your-data.md for the arguments."""
+    """Read, check, split and encode a table. docs/your-data.md explains the arguments."""
     if path is None or target is None:
         raise InputError("Name the table and the column to predict, as in data.path=fuel.csv data.target=octane.")
-    values = open_table(path, [str(target)], sheet, encoding, delimiter, decimal, dayfirst, missing)
+    reading = Reading(sheet, encoding, delimiter, decimal, dayfirst, missing, not_missing, header)
+    values = open_table(path, [str(target)], reading)
     target = values.table.find(target, "data.target")
-    task = _task(values, target, task)
-    values = _labelled(values, target, task)
+    task = choose_task(values, target, task)
+    values = labelled_rows(values, target, task)
     table = values.table
 
-    chosen = {"number": numbers, "category": categories, "date": dates, "identifier": identifiers, "ignored": ignore}
-    kinds = {name: kind for kind, names in chosen.items() for name in table.find_all(_as_list(names), f"as {kind}")}
-    groups = None
-    if group is not None:
-        group = table.find(group, "data.group")
-        kinds.setdefault(group, "identifier")
-        groups = values.categories(group).fillna(table.cells.index.to_series()).to_numpy()
-    if weight is not None:
-        weight = table.find(weight, "data.weight")
-        if weight in (target, group) or weight in kinds:
-            raise InputError(f"Column {weight!r} is data.weight, and has another role too. Give it only one.")
-        kinds[weight] = "weight"
-    kinds = {name: kinds.get(name) or infer_kind(values, name) for name in table.cells.columns if name != target}
-    used = [name for name, kind in kinds.items() if kind in ("number", "category", "date")]
-    if not used:
+    group = None if group is None else table.find(group, "data.group")
+    weight = None if weight is None else table.find(weight, "data.weight")
+    chosen = {"number": numbers, "category": categories, "date": dates, "text": texts}
+    kinds = _kinds(values, chosen | {"identifier": identifiers, "ignored": ignore}, target, group, weight)
+    used = [name for name, kind in kinds.items() if kind in FEATURE_KINDS]
+    groups = None if group is None else values.categories(group).fillna(table.cells.index.to_series()).to_numpy()
+
+    classes = find_classes(values, target) if task == "classification" else {}
+    keys, unit = list(classes), "" if classes else values.unit(target)
+    own = tested = _labelled(values, target, keys, unit, weight)
+    if test_path is None:
+        train, test = split_rows(len(own.targets), test_share, seed, groups, own.targets if classes else None)
+    else:
+        other = open_table(test_path, [target, *used], replace(reading, sheet=None))
+        other = labelled_rows(other, other.table.find(target, "data.target"), task, keys)
+        tested = _labelled(other, target, keys, unit, weight)
+        train = np.arange(len(own.targets))
+        test = np.flatnonzero(tested.targets >= 0) if classes else np.arange(len(tested.targets))
+
+    columns = [fit_column(values, name, kinds[name], train) for name in used]
+    names = [name for column in columns for name in feature_names(column)]
+    if not names:
         raise InputError(
             f"{path} has no column to learn from. If one is of use, list it in data.numbers or data.categories."
         )
+    ranges = training_ranges(values, columns, train)
+    features = test_features = encode(values, columns, warn=False)
+    unknown_share = 0.0
+    if tested is not own:
+        tested.values.dayfirst = values.dayfirst
+        test_features = encode(tested.values, columns)
+        for sentence in out_of_range(tested.values, columns, ranges)[1]:
+            table.warn(sentence)
+        if len(test) < len(tested.targets):
+            labels = other.table.texts(other.table.find(target, "data.target"))[tested.targets < 0].tolist()
+            table.warn(unknown_labels(labels, len(tested.targets), str(test_path)))
+            unknown_share = float(np.average(tested.targets < 0, weights=tested.weights))
+    for sentence in _doubts(own, tested, columns, target, list(classes.values()), train):
+        table.warn(sentence)
 
-    sources = [values]
-    if test_path is not None:
-        other = open_table(test_path, [target, *used], None, encoding, delimiter, decimal, dayfirst, missing)
-        sources.append(_labelled(other, other.table.find(target, "data.target"), task))
-    targets, classes = _targets(sources, target, task)
-    train, test = np.arange(len(table.cells)), None
-    if test_path is None:
-        train, test = split_rows(len(train), test_share, seed, groups, targets[0] if classes else None)
-    columns = [fit_column(values, name, kinds[name], train) for name in used]
-    sets = []
-    for source, numbers_of_rows in zip(sources, targets, strict=True):
-        source.dayfirst = values.dayfirst
-        features = encode(source, columns, warn=source is not values)
-        sets.append(TensorDataset(torch.from_numpy(features), torch.tensor(numbers_of_rows)))
-
-    weights = [_weights(source, weight) for source in sources]
-    notes = [f"The target {target!r} is read as {f'{len(classes)} classes' if classes else 'a number'} (data.task)."]
-    for kind in dict.fromkeys(kinds.values()):
-        notes.append(f"{kind.capitalize()} columns: {listed([name for name in kinds if kinds[name] == kind])}.")
     named = [name for name, kind in kinds.items() if kind == "identifier"]
     inputs: dict[str, Any] = {"kind": "table", "columns": columns, "identifiers": named, "dayfirst": values.dayfirst}
-    inputs["reading"] = {"dayfirst": dayfirst, "missing": _as_list(missing)}
-    names = [name for column in columns for name in feature_names(column)]
+    inputs |= {"reading": {"dayfirst": dayfirst, "missing": as_list(missing)}, "ranges": ranges, "rules": RULES}
+    if header is not None:
+        inputs["layout"] = {"header": header, "columns": list(table.cells), "target": target}
+    notes = _notes(
+        target, len(classes), kinds, {target: unit} | {item["name"]: item.get("unit", "") for item in columns}
+    )
+    warnings = list(dict.fromkeys([*table.warnings, *tested.values.table.warnings]))
     return DataSplits(
-        TensorDataset(*sets[0][train]),
-        sets[1] if test is None else TensorDataset(*sets[0][test]),
+        own.dataset(features, train),
+        tested.dataset(test_features, test),
         len(classes) or 1,
-        source=Source(Path(str(path)).name, inputs, classes, target, notes, names),
+        source=Source(Path(str(path)).name, inputs, list(classes.values()), target, notes, names, warnings),
         origin=table.places(named).iloc[train],
         groups=None if groups is None else groups[train],
-        weights=None if weights[0] is None else weights[0][train],
-        test_weights=weights[-1] if test is None or weights[0] is None else weights[0][test],
+        weights=own.weights_of(train),
+        test_weights=tested.weights_of(test),
+        unknown_label_share=unknown_share,
     )
 
 
-def _weights(values: Values, name: str | None) -> Array | None:
-    if name is None:
-        return None
+def _kinds(
+    values: Values, chosen: Mapping[str, Names], target: str, group: str | None, weight: str | None
+) -> dict[str, str]:
+    """The kind of each column but the target: the one that the user chose, or else the one that it seems to have."""
+    table = values.table
+    given = {name: kind for kind, names in chosen.items() for name in table.find_all(as_list(names), f"as {kind}")}
+    if group is not None:
+        given.setdefault(group, "identifier")
+    if weight is not None:
+        if weight == target or weight in given:
+            raise InputError(f"Column {weight!r} is data.weight, and has another role too. Give it only one.")
+        given[weight] = "weight"
+    kinds = {name: given.get(name) or infer_kind(values, name) for name in table.cells.columns if name != target}
+    guessed = [name for name, kind in kinds.items() if kind == "identifier" and name not in given]
+    if dropped := [
+        repr(name)
+        for name in guessed
+        if name != ROW_NAME and not ID_NAME.fullmatch(name) and not holds_numbers(values, name)
+    ]:
+        table.warn(
+            f"Dropped as identifiers, since their text hardly repeats: {listed(dropped)}. To learn from the words of "
+            "such a column, list it in data.texts."
+        )
+    return kinds
+
+
+def _labelled(values: Values, target: str, classes: Sequence[str], unit: str, weight: str | None) -> _Labelled:
+    target = values.table.find(target, "data.target")
+    targets = class_numbers(values, target, classes) if classes else values.numbers(target, unit)
+    return _Labelled(values, targets, None if weight is None else _weights(values, weight))
+
+
+def _weights(values: Values, name: str) -> Array:
     table = values.table
     weights = values.numbers(name := table.find(name, "data.weight"))
     if not (weights >= 0).all():
-        line = table.cells.index[np.argmin(weights >= 0)]
+        row = int(np.argmin(weights >= 0))
         raise InputError(
-            f"Row {line} of {table.source} has {table.cells.at[line, name]!r} in column {name!r} (data.weight). "
-            "Give every row a weight of 0 or more."
+            f"Row {table.cells.index[row]} of {table.source} has {table.cell(name, row)!r} in column {name!r} "
+            "(data.weight). Give every row a weight of 0 or more."
         )
     if not weights.any():
         raise InputError(f"Every weight in column {name!r} of {table.source} is 0. Choose another data.weight.")
     return weights
 
 
-def _as_list(names: Any) -> list[str]:
-    return [str(name) for name in (names if isinstance(names, list | tuple) else [] if names is None else [names])]
+def _doubts(
+    own: _Labelled, tested: _Labelled, columns: Sequence[Column], target: str, classes: Sequence[str], train: Array
+) -> Iterator[str]:
+    rows = checks.Rows.read(own.values, columns, own.targets)
+    yield from checks.leaks(rows, target, bool(classes))
+    yield from checks.duplicates(
+        rows, None if tested is own else checks.Rows.read(tested.values, columns, tested.targets)
+    )
+    yield from small_classes(own.targets[train], classes)
+    if tested is own:
+        yield from checks.time_order(rows, target, bool(classes))
+    yield from checks.wild_values(rows, target, bool(classes))
 
 
-def _task(values: Values, target: str, task: str | None) -> str:
-    if task is not None:
-        check_choice("data.task", task, ("classification", "regression"))
-        return task
-    if values.shares(target)[0] < MOSTLY:
-        return "classification"
-    numbers = values.numbers(target)
-    distinct = np.unique(numbers[~np.isnan(numbers)])
-    few = len(distinct) <= min(MAX_NUMBERED_CLASSES, len(numbers) / 4) and (distinct % 1 == 0).all()
-    return "classification" if few or len(distinct) == 2 else "regression"
-
-
-def _labelled(values: Values, target: str, task: str) -> Values:
-    table = values.table
-    numeric = task == "regression" or values.shares(target)[0] == 1
-    absent = np.isnan(values.numbers(target)) if numeric else values.categories(target).isna().to_numpy()
-    if absent.all():
-        raise InputError(f"Column {target!r} of {table.source} is empty. Choose another data.target.")
-    if absent.any():
-        rows = listed(list(map(str, table.cells.index[absent])))
-        log.warning("%d rows of %s have no %r and are left out: %s.", absent.sum(), table.source, target, rows)
-    return Values(Table(table.source, table.cells[~absent], table.delimiter), values.spelling)
-
-
-def _targets(sources: Sequence[Values], target: str, task: str) -> tuple[list[Array], list[str]]:
-    """Each source's targets, and the classes' names."""
-    pairs = [(source, source.table.find(target, "data.target")) for source in sources]
-    if task == "regression":
-        return [source.numbers(name) for source, name in pairs], []
-    labels = [source.categories(name) for source, name in pairs]
-    order = sorted(set().union(*labels), key=natural_order)
-    if len(order) < 2 or len(order) > min(MAX_CLASSES, max(10, len(labels[0]) / 2)):
-        raise InputError(
-            f"Column {target!r} has {len(order)} classes in {len(labels[0])} rows. There must be from 2 to "
-            f"{MAX_CLASSES}, and at most one for two rows. Check data.target, or pass data.task=regression."
-        )
-    names = {word: text for source, name in reversed(pairs) for word, text in source.spellings(name).items()}
-    return [pd.Index(order, dtype=object).get_indexer(words) for words in labels], [names[word] for word in order]
+def _notes(target: str, classes: int, kinds: Mapping[str, str], units: Mapping[str, str]) -> list[str]:
+    notes = [f"The target {target!r} is read as {f'{classes} classes' if classes else 'a number'} (data.task)."]
+    for kind in dict.fromkeys(kinds.values()):
+        notes.append(f"{kind.capitalize()} columns: {listed([name for name in kinds if kinds[name] == kind])}.")
+    if named := [f"{name} in {unit}" for name, unit in units.items() if unit]:
+        notes.append(f"Units: {listed(named)}.")
+    return notes

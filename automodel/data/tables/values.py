@@ -1,164 +1,228 @@
-"""Reading a column's text as numbers, dates or categories."""
+"""Reading a table's columns as numbers, dates or categories."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from automodel.arrays import Array
-from automodel.data.tables.header import Table
-from automodel.data.text import key, tidy
+from automodel.data.tables import dates
+from automodel.data.tables.cells import Cells, distinct_texts, is_numeric
+from automodel.data.tables.formats.sheet import cell_text
+from automodel.data.tables.quantities import MULTIPLES, common_unit, conversion, read_quantity
+from automodel.data.tables.table import Table
+from automodel.data.text import key, listed, tidy
 from automodel.errors import InputError
 
 MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", r"\n", "?", ".", "--", "missing"}
-MISSING_NUMBER = {"none", "nil", "-", "–", "—", "#value!", "#div/0!"}  # Among words, these are categories.
-SYMBOLS = str.maketrans({"−": "-", **dict.fromkeys("$€£¥%'’ \xa0\u202f")})
-NUMBER = {
-    mark: re.compile(
-        rf"[+-]?((\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{mark}\d*)?|\{mark}\d+)(e[+-]?\d+)?|[+-]?inf(inity)?"
-    )
-    for mark, group in (".,", ",.")
-}
-DAY_OR_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)( .*)?")
-DATE = re.compile(
-    rf"{DAY_OR_MONTH.pattern}|\d{{4}}[-/.]\d\d?[-/.]\d\d?([t ].*)?"
-    r"|(\w+,? )?(\d\d?[-. ]+[a-z]{3,9}\.?|[a-z]{3,9}\.? \d\d?)[-, ]+(\d{4}|\d\d)( .*)?"
-)
+# Among words, these are categories.
+MISSING_NUMBER = {"none", "nil", "-", "–", "—", "..", "...", ":", "#value!", "#div/0!", "#ref!", "#num!", "#name?"}
+MISSING_NUMBER |= {"#null!", "#nv", "#wert!", "#n/d", "#н/д"}
+REGION_CODE = re.compile(r"(?!NO$|OK$)[A-Z]{2}|EMEA|APAC|LATAM")
+LARGEST = 1e30
 
 
 @dataclass(frozen=True)
 class Spelling:
-    """How a file writes its values. What is None is worked out from the values, or refused where it cannot be."""
+    """How a file writes its values. What is None is worked out from the values, or refused where it cannot be.
+
+    `literal` is for models of format version 1, which matched `missing` and categories by their text alone.
+    """
 
     decimal: str | None = None
     dayfirst: bool | None = None
     missing: Sequence[str] = ()
+    not_missing: Sequence[str] = ()
+    literal: bool = False
 
 
 class Values:
+    """A table and the way it is spelt. A value that does not fit its column is refused, with its row."""
+
     def __init__(self, table: Table, spelling: Spelling) -> None:
         self.table, self.spelling = table, spelling
-        self._missing = MISSING | {key(str(word)) for word in spelling.missing}
-        self._file_marks: set[str] | None = None
         self.dayfirst: bool | None = None  # as the file's dates turned out
+        self._listed = set(map(key, spelling.missing))
+        self._missing = (MISSING - set(map(key, spelling.not_missing))) | self._listed
+        quantities = {word: quantity for word in self._listed if (quantity := read_quantity(word))}
+        self._codes = {
+            word: np.fmin(*quantity[:2]) if "," in word else quantity[0] for word, quantity in quantities.items()
+        }
+        self._cells: dict[str, Cells] = {}
+        self._file_marks: set[str] | None = None
 
-    def _words(self, name: str, missing: set[str]) -> tuple[Array, list[str]]:
-        """Each row's place among the column's distinct words, or −1 where it is missing."""
-        codes, texts = pd.factorize(self.table.cells[name].to_numpy())
-        merged, words = pd.factorize(
-            np.array([None if (word := key(text)) in missing else word for text in texts], dtype=object)
-        )
-        return merged[codes], list(words)
+    def select(self, rows: Array) -> Self:
+        """Only the rows of this mask."""
+        if rows.all():
+            return self
+        chosen = type(self)(self.table.select(rows), self.spelling)
+        chosen._cells = {name: cells.select(rows) for name, cells in self._cells.items()}
+        return chosen
 
-    def _number_words(self, name: str) -> tuple[Array, list[str]]:
-        return self._words(name, self._missing | MISSING_NUMBER)
+    def cells(self, name: str) -> Cells:
+        """What each cell of a column holds."""
+        if name not in self._cells:
+            self._cells[name] = Cells.read(self.table.cells[name])
+        return self._cells[name]
 
-    def shares(self, name: str) -> tuple[float, float]:
-        """How much of what the column holds looks like numbers, and like dates."""
-        codes, words = self._number_words(name)
-        if not words:
-            return 0.0, 0.0
-        numeric = np.array([bool(_marks(word)) for word in words])
-        dated = np.array(
-            [not number and bool(DATE.fullmatch(word)) for word, number in zip(words, numeric, strict=True)]
-        )
-        return numeric[codes[codes >= 0]].mean(), dated[codes[codes >= 0]].mean()
+    def gaps(self, name: str) -> Array:
+        """The rows that are missing, if the column holds numbers or dates."""
+        cells = self.cells(name)
+        gaps = cells.among(self._missing | MISSING_NUMBER)
+        if not self._codes:
+            return gaps
+        if not self.spelling.literal:
+            values = cells.with_comma if self.spelling.decimal == "," else cells.with_point
+            return gaps | np.isin(np.where(np.isnan(values), cells.with_comma, values), list(self._codes.values()))
+        codes, texts = distinct_texts(self.table.cells[name])
+        return gaps | np.array([key(text) in self._listed for text in texts])[codes]
 
-    def numbers(self, name: str) -> Array:
-        codes, words = self._number_words(name)
-        mark = self.spelling.decimal or self._decimal_mark(name, words)
-        table = str.maketrans({"," if mark == "." else ".": None, mark: "."})
-        parsed = np.array(
-            [float(word.translate(SYMBOLS).translate(table)) if mark in _marks(word) else np.nan for word in words]
-        )
-        self._refuse(name, codes, ~(np.abs(parsed) < 1e30), "a finite number")
-        return np.append(parsed, np.nan)[codes]
+    def rough_numbers(self, name: str) -> Array:
+        """The numbers under the likelier decimal mark, and NaN for all else. Nothing is refused."""
+        cells = self.cells(name)
+        point, comma = (np.isfinite(numbers).sum() for numbers in (cells.with_point, cells.with_comma))
+        numbers = cells.with_comma if comma > point or self.spelling.decimal == "," else cells.with_point
+        return np.where(self.gaps(name) | ~(np.abs(numbers) < LARGEST), np.nan, numbers)
 
-    def _decimal_mark(self, name: str, words: list[str]) -> str:
-        marks = _settled_marks(words)
-        unclear = next((word for word in words if re.search("[.,]", word) and len(_marks(word)) == 2), None)
-        if not marks and unclear is not None:
+    def unit(self, name: str) -> str:
+        """The unit that the column's numbers are best held in, or ""."""
+        cells = self.cells(name)
+        return common_unit(list(cells.tally("unit")), money=bool(cells.tally("sign").keys() - {"", "%"}))
+
+    def numbers(self, name: str, unit: str | None = None, markers: Collection[str] = ()) -> Array:
+        """In `unit`, or else the column's own. `markers` are words that stand for no number, like a missing value."""
+        cells = self.cells(name)
+        gaps = self.gaps(name) | cells.among(markers) if markers else self.gaps(name)
+        mark = self.spelling.decimal or self._decimal_mark(name, gaps)
+        numbers = np.where(gaps, np.nan, cells.with_point if mark == "." else cells.with_comma)
+        self._refuse(name, ~gaps & ~(np.abs(numbers) < LARGEST), "a finite number")
+        if len(signs := [sign for sign in cells.tally("sign") if sign]) > 1:
+            self.table.warn(f"Column {name!r} mixes {listed(signs)}. Its numbers are read as they stand, unconverted.")
+        units = set(cells.tally("unit")) - {""}
+        if not units:
+            return numbers
+        # A model that learnt from bare numbers knows no unit, but 2k is still 2,000.
+        if unit is None or (not unit and not units <= MULTIPLES.keys() - ({"m"} if units == {"m"} else set())):
+            unit = self.unit(name)
+        factors = {other: conversion(other, unit) for other in {quantity.unit for quantity in cells.quantities}}
+        numbers = numbers * cells.by_row([factors[quantity.unit] for quantity in cells.quantities], 1.0)
+        self._refuse(name, ~gaps & np.isnan(numbers), f"in {unit!r}, the column's unit")
+        return numbers
+
+    def bounds(self, name: str) -> Array:
+        """For each row, −1 if it gives only a limit that the value is below, 1 if one that it is above, or 0."""
+        cells = self.cells(name)
+        return cells.by_row([quantity.bound for quantity in cells.quantities], 0)
+
+    def _settled_marks(self, name: str, gaps: Array) -> set[str]:
+        cells = self.cells(name)
+        if cells.with_point is cells.with_comma:
+            return set()
+        point, comma = ~np.isnan(cells.with_point) & ~gaps, ~np.isnan(cells.with_comma) & ~gaps
+        return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+    def _decimal_mark(self, name: str, gaps: Array) -> str:
+        cells, marks = self.cells(name), self._settled_marks(name, gaps)
+        if len(marks) == 2:  # The rarer mark's values are then the ones refused.
+            return "," if np.isnan(cells.with_comma).sum() < np.isnan(cells.with_point).sum() else "."
+        if not marks and (unclear := ~gaps & cells.is_number & (cells.with_point != cells.with_comma)).any():
             if self._file_marks is None:
                 self._file_marks = set().union(
-                    *(_settled_marks(self._number_words(other)[1]) for other in self.table.cells)
+                    *(self._settled_marks(other, self.gaps(other)) for other in self.table.cells)
                 )
-            marks = self._file_marks
-            if len(marks) != 1 and "," in unclear and self.table.delimiter != ";":
+            marks, example = self._file_marks, key(self.table.cell(name, int(unclear.argmax())))
+            if len(marks) != 1 and "," in example and self.table.delimiter != ";":
                 raise InputError(
-                    f"In column {name!r} of {self.table.source}, the comma in {unclear!r} may mark decimals or "
+                    f"In column {name!r} of {self.table.source}, the comma in {example!r} may mark decimals or "
                     "thousands. Settle it with data.decimal=comma or data.decimal=point."
                 )
-            marks = marks or {"," if "," in unclear else "."}
+            marks = marks or {"," if "," in example else "."}
         return "," if marks == {","} else "."
 
     def days(self, name: str) -> Array:
-        """Since 1970."""
-        codes, words = self._number_words(name)
-        dayfirst = self._day_first(name, words)
-        texts = pd.Series([self._year_first(word, dayfirst).upper() for word in words], dtype=object)
-        parsed = pd.to_datetime(texts, format="mixed", utc=True, errors="coerce")
-        self._refuse(
-            name,
-            codes,
-            parsed.isna().to_numpy() | np.array([not DATE.fullmatch(word) for word in words], bool),
-            "a date",
-        )
-        return np.append(((parsed - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(float), np.nan)[codes]
+        """Dates, as days since 1970."""
+        if self.table.cells[name].dtype.kind == "M":
+            return dates.days_of_times(self.table.cells[name])
+        cells, gaps = self.cells(name), self.gaps(name)
+        used = np.unique(cells.word[~gaps & (cells.word >= 0)])
+        words, of_words = [cells.words[place] for place in used], np.full(len(cells.words) + 1, np.nan)
+        of_words[used] = dates.days_of_words(words, self._day_first(name, words))
+        days = np.where(cells.is_number, dates.days_of_numbers(self.rough_numbers(name)), of_words[cells.word])
+        self._refuse(name, ~gaps & np.isnan(days), "a date")
+        return days
 
     def _day_first(self, name: str, words: list[str]) -> bool:
-        parts = [match for word in words if (match := DAY_OR_MONTH.fullmatch(word))]
-        if any(int(part[1]) > 12 or part[2] == "." for part in parts):
-            self.dayfirst = True
-        elif any(int(part[3]) > 12 for part in parts):
-            self.dayfirst = False
+        if (shown := dates.day_comes_first(words)) is not None:
+            self.dayfirst = shown
         elif self.spelling.dayfirst is not None:
             return self.spelling.dayfirst
-        elif self.dayfirst is None and (unclear := next((part[0] for part in parts if part[1] != part[3]), None)):
+        elif self.dayfirst is None and (unclear := next(filter(dates.depends_on_order, words), None)):
             raise InputError(
                 f"In column {name!r} of {self.table.source}, {unclear!r} may have the day or the month first. "
                 "Settle it with data.dayfirst=true or data.dayfirst=false."
             )
         return bool(self.dayfirst)
 
-    @staticmethod
-    def _year_first(word: str, dayfirst: bool) -> str:
-        """pandas would swap day and month in just the rows where the other order fails."""
-        if not (part := DAY_OR_MONTH.fullmatch(word)):
-            return word
-        day, month, year = int(part[1 if dayfirst else 3]), int(part[3 if dayfirst else 1]), int(part[4])
-        year += 0 if year > 99 else 2000 if year < 69 else 1900
-        return f"{year}-{month:02}-{day:02}{part[5] or ''}" if month <= 12 else "no date"
+    def categories(self, name: str, known: Collection[str] | None = None) -> pd.Series:
+        """A key for each row, or None. 1, 1.0 and 1,0 are one category, and so are "yes" and "Yes.".
 
-    def categories(self, name: str) -> pd.Series:
-        """A key for each row, or None. 1, 1.0 and 1,0 are one category."""
-        codes, words = self._words(name, self._missing)
-        keys = [re.sub(r"^([+-]?\d+)[.,]00?$", r"\1", word) for word in words]
-        keys = [word.replace(",", ".") if re.fullmatch(r"[+-]?\d+,\d+", word) else word for word in keys]
-        return pd.Series(np.array([*keys, None], dtype=object)[codes], index=self.table.cells.index, dtype=object)
+        `known` are the keys that training found, when these are other rows.
+        """
+        codes, texts = distinct_texts(self.table.cells[name])
+        missing = self._missing
+        if known is not None:
+            missing = missing - (set(known) - self._listed - {""})
+        elif "na" not in self._listed and "na" in missing and self._na_is_a_code(name, texts):
+            missing = missing - {"na"}
+        keys = [None if word in missing or self._is_code(word) else _category_key(word) for word in map(key, texts)]
+        if not self.spelling.literal:
+            present = set(keys if known is None else known)
+            keys = [_without_stray_stop(word, present, known is None) if word else word for word in keys]
+        return pd.Series(np.array(keys, dtype=object)[codes], index=self.table.cells.index, dtype=object)
+
+    def _is_code(self, word: str) -> bool:
+        if not self._codes or self.spelling.literal or not (quantity := read_quantity(word)):
+            return False
+        return not quantity.unit and any(value in self._codes.values() for value in quantity[:2])
+
+    def _na_is_a_code(self, name: str, texts: Array) -> bool:
+        """Namibia among countries, or North America among regions."""
+        if not any(text.strip() == "NA" for text in texts):
+            return False
+        others = [text.strip() for text in texts if key(text) not in self._missing]
+        if len(others) < 2 or 2 * sum(bool(REGION_CODE.fullmatch(text)) for text in others) <= len(others):
+            return False
+        self.table.warn(
+            f"In column {name!r}, NA stands among codes such as {others[0]}, so it is read as one of them. "
+            "If it means missing, pass data.missing=[NA]."
+        )
+        return True
 
     def spellings(self, name: str) -> dict[str, str]:
         """Each category's commonest spelling."""
-        texts = self.table.cells[name].map(tidy)
+        texts = self.table.texts(name).map(tidy)
         return texts.groupby(self.categories(name)).agg(lambda group: group.value_counts().index[0]).to_dict()
 
-    def _refuse(self, name: str, codes: Array, bad: Array, kind: str) -> None:
+    def _refuse(self, name: str, bad: Array, kind: str) -> None:
         if bad.any():
-            line = self.table.cells.index[np.argmax(codes == np.argmax(bad))]
+            row, column = int(bad.argmax()), self.table.cells[name]
+            remedy = "Correct it, list it in data.missing, or list the column in data.categories."
+            if is_numeric(column) or not self.table.is_file:
+                remedy = "Correct it, or make it a missing value."
             raise InputError(
-                f"Row {line} of {self.table.source} has {self.table.cells.at[line, name]!r:.60} in column {name!r}, "
-                f"which is not {kind}. Correct it, list it in data.missing, or list the column in data.categories."
+                f"Row {column.index[row]} of {self.table.source} has {cell_text(column.iloc[row])!r:.60} in column "
+                f"{name!r}, which is not {kind}. {remedy}"
             )
 
 
-def _marks(word: str) -> list[str]:
-    """The decimal marks under which the word is a number."""
-    if " " in word and re.search(r"\d \d(?!\d\d(\D|$))", word):
-        return []
-    bare = word.translate(SYMBOLS)
-    return [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(bare)]
+def _category_key(word: str) -> str:
+    word = re.sub(r"^([+-]?\d+)[.,]00?$", r"\1", word)
+    return word.replace(",", ".") if re.fullmatch(r"[+-]?\d+,\d+", word) else word
 
 
-def _settled_marks(words: list[str]) -> set[str]:
-    return {marks[0] for word in words if len(marks := _marks(word)) == 1}
+def _without_stray_stop(word: str, present: Collection[str | None], training: bool) -> str:
+    stray = word.endswith(".") and word[:-1] in present and (training or word not in present)
+    return word[:-1] if stray else word

@@ -1,7 +1,9 @@
 """New data as the model's input, by the transformations that were stored with the run."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,11 +13,14 @@ import torch
 from torch import Tensor
 
 from automodel.data.images import SUFFIXES, find_images, read_image, standardise
-from automodel.data.tables.cells import read_sheets
-from automodel.data.tables.encoding import ID_NAME, encode
-from automodel.data.tables.header import ROW_NAME
-from automodel.data.tables.load import open_table
-from automodel.data.text import key
+from automodel.data.tables.encoding import encode
+from automodel.data.tables.formats.sheets import Hints, read_sheets
+from automodel.data.tables.kinds import ID_NAME
+from automodel.data.tables.opening import Reading, open_table
+from automodel.data.tables.ranges import out_of_range
+from automodel.data.tables.table import ROW_NAME
+from automodel.data.tables.values import Values
+from automodel.data.text import beside, key
 from automodel.errors import InputError
 
 BATCH = 256
@@ -28,7 +33,7 @@ NewData: TypeAlias = str | Path | pd.DataFrame
 def read_inputs(
     data: NewData, inputs: Mapping[str, Any], reading: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, Iterator[Tensor]]:
-    """What identifies each row, and the rows in batches."""
+    """What identifies each row, and the rows in batches. For a table, the former may end in `OUT_OF_RANGE`."""
     if "kind" not in inputs:
         raise InputError("This run's data came from code of your own. Pass the model's input as a tensor.")
     path = None if isinstance(data, pd.DataFrame) else Path(data).expanduser()
@@ -47,16 +52,40 @@ def read_inputs(
 def _table(
     data: NewData, inputs: Mapping[str, Any], reading: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, Iterator[Tensor]]:
-    needed = [column["name"] for column in inputs["columns"]]
-    values = open_table(data, needed, **{**inputs["reading"], **reading})
+    needed, layout = [column["name"] for column in inputs["columns"]], inputs.get("layout", {})
+    options = Reading(**{"header": layout.get("header"), **inputs["reading"], **reading}, literal="rules" not in inputs)
+    values = open_table(data, needed, options)
+    numbered = isinstance(data.columns, pd.RangeIndex) if isinstance(data, pd.DataFrame) else options.header is False
+    if numbered and layout.get("header") is False:
+        values = _named_as_in_training(values, layout)
     values.dayfirst = inputs["dayfirst"]
     known, used = {ROW_NAME, *map(key, inputs["identifiers"])}, set(map(key, needed))
-    cells = values.table.cells
-    named = [name for name in cells if key(name) in known or (key(name) not in used and ID_NAME.fullmatch(name))]
-    features = torch.from_numpy(encode(values, inputs["columns"]))
+    table = values.table
+    named = [name for name in table.cells if key(name) in known or (key(name) not in used and ID_NAME.fullmatch(name))]
+    features, places = torch.from_numpy(encode(values, inputs["columns"])), table.places(named)
     if isinstance(data, pd.DataFrame):
-        return cells[named].set_axis(data.index), iter(features.split(BATCH))
-    return values.table.places(named), iter(features.split(BATCH))
+        places = places.iloc[:, 1:].set_axis(named, axis=1).set_axis(data.index)
+    if "ranges" in inputs:
+        flagged, sentences = out_of_range(values, inputs["columns"], inputs["ranges"])
+        places = beside(places, pd.DataFrame({OUT_OF_RANGE: flagged}, index=places.index))
+        if sentences:
+            more = f" So are {len(sentences) - 5} more columns." * (len(sentences) > 5)
+            remedy = f"Check for a slip or another unit. Those predictions are guesses, and marked as {OUT_OF_RANGE}."
+            warnings.warn(f"{' '.join(sentences[:5])}{more} {remedy}", stacklevel=4)
+    return places, iter(features.split(BATCH))
+
+
+def _named_as_in_training(values: Values, layout: Mapping[str, Any]) -> Values:
+    """Without a header, leaving out the target moves the columns after it."""
+    table, names = values.table, layout["columns"]
+    if table.cells.shape[1] == len(names) - 1:
+        names = [name for name in names if name != layout["target"]]
+    if table.cells.shape[1] != len(names):
+        raise InputError(
+            f"{table.source} has {table.cells.shape[1]} columns and no header. Give it the {len(names)} of the "
+            "training file in their order, with the target or without."
+        )
+    return Values(replace(table, cells=table.cells.set_axis(names, axis=1)), values.spelling)
 
 
 def _images(path: Path, inputs: Mapping[str, Any]) -> tuple[pd.DataFrame, Iterator[Tensor]]:
@@ -75,8 +104,10 @@ def _pixel_table(data: NewData, inputs: Mapping[str, Any]) -> tuple[pd.DataFrame
     count = math.prod(inputs["shape"])
     if isinstance(data, pd.DataFrame):
         cells = data
+    elif (sheet := read_sheets(Path(data).expanduser(), Hints())[0]).frame is not None:
+        cells = sheet.frame
     else:
-        lines, rows = zip(*read_sheets(Path(data).expanduser(), None, None)[0].rows or [(1, [])], strict=True)
+        lines, rows = zip(*sheet.rows or [(1, [])], strict=True)
         cells = pd.DataFrame(list(rows), index=list(lines))
         first = pd.to_numeric(cells.iloc[0], errors="coerce")
         if first.isna().any() or np.array_equal(first, np.arange(count)):

@@ -1,0 +1,166 @@
+"""What a careful colleague would say about a table before training on it. Nothing here changes the data."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from automodel.arrays import Array
+from automodel.data.tables.encoding import Column, column_numbers
+from automodel.data.tables.kinds import are_years
+from automodel.data.tables.values import Values
+from automodel.data.text import listed
+
+FEWEST_ROWS, MOST_ROWS = 30, 5000  # in which to look for a leak
+LEAK = 0.02  # the share of the target's variation that a column may leave unexplained
+WILD = 50  # times the spread of the middle nine tenths
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A table's rows with one number for each cell: its value, or for words a hash."""
+
+    values: Values
+    columns: Sequence[Column]
+    cells: Array
+    targets: Array
+
+    @classmethod
+    def read(cls, values: Values, columns: Sequence[Column], targets: Array) -> "Rows":
+        """The columns that the model uses."""
+        cells = np.empty((len(targets), len(columns)), order="F")
+        for place, column in enumerate(columns):
+            name = values.table.find(column["name"], "the model needs it")
+            if column["kind"] in ("number", "date"):
+                cells[:, place] = column_numbers(values, name, column)
+            else:
+                cells[:, place] = (
+                    pd.util.hash_array(values.categories(name).fillna("").map(ascii).to_numpy(object)) >> 12
+                )
+        return cls(values, columns, cells, targets)
+
+    def fingerprints(self, rng: np.random.Generator | None = None) -> Array:
+        """Equal for equal rows. With `rng`, for rows made by shuffling each column by itself."""
+        prints = np.zeros(len(self.targets), np.uint64)
+        for cells in (*self.cells.T, self.targets.astype(float)):
+            prints = pd.util.hash_array(prints) ^ pd.util.hash_array(cells if rng is None else rng.permutation(cells))
+        return prints
+
+
+def leaks(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
+    """Columns that predict the target almost perfectly, alone or as a sum.
+
+    With the rows sorted by such a column, neighbours have nearly the same target, whatever the shape of the relation.
+    That is the idea of Chatterjee's correlation.
+    """
+    sample = np.random.default_rng(0).permutation(len(rows.targets))[:MOST_ROWS]
+    targets, cells = rows.targets[sample], rows.cells[sample]
+    if len(sample) < FEWEST_ROWS or np.ptp(targets) == 0:
+        return
+    if has_classes:
+        shares = np.bincount(targets) / len(targets)
+        by_chance, unavoidable = len(targets) * (1 - shares @ shares), np.count_nonzero(shares) - 1
+        changes = np.array([np.count_nonzero(np.diff(targets[cell.argsort(kind="stable")])) for cell in cells.T])
+        leaking = (changes - unavoidable <= LEAK * by_chance) & (by_chance - unavoidable > 12)
+    else:
+        ranks = pd.Series(targets).rank().to_numpy()
+        steps = np.array([np.mean(np.diff(ranks[cell.argsort(kind="stable")]) ** 2) for cell in cells.T])
+        leaking = steps / (2 * ranks.var()) < LEAK
+    how = "alone predicts" if leaking.sum() == 1 else "each alone predict"
+    if not leaking.any() and not has_classes:
+        leaking, how = _summands(rows, cells, targets), "together predict"
+    if leaking.any():
+        names = [repr(column["name"]) for column, leaks in zip(rows.columns, leaking, strict=True) if leaks]
+        yield (
+            f"Possible leak: {listed(names, 6)} {how} {target!r} almost perfectly. If that would not be known when "
+            "you need a prediction, the test score is too good to be true: leave it out with data.ignore."
+        )
+
+
+def _summands(rows: Rows, cells: Array, targets: Array) -> Array:
+    """The two or three columns of which the target is exactly a weighted sum, as a total is of its parts."""
+    usable = np.array([column["kind"] == "number" for column in rows.columns]) & ~np.isnan(cells).any(axis=0)
+    usable &= np.ptp(cells, axis=0) > 0
+    found = np.zeros(len(usable), bool)
+    if 2 <= usable.sum() <= min(100, len(targets) / 5):
+        x, y = ((part - part.mean(axis=0)) / part.std(axis=0) for part in (cells[:, usable], targets))
+        slopes = np.linalg.lstsq(x, y, rcond=None)[0]
+        found[usable] = (np.abs(slopes) > 0.005) & (np.std(y - x @ slopes) < 1e-3)
+    return found & (found.sum() <= 3)
+
+
+def duplicates(rows: Rows, test: Rows | None) -> Iterator[str]:
+    """Rows that are equal in every column used, beyond what a few columns with few values give by chance."""
+    table, rng = rows.values.table, np.random.default_rng(0)
+    prints, shuffled = rows.fingerprints(), rows.fingerprints(rng)
+    repeated = pd.Index(prints).duplicated()
+    if _beyond_chance(repeated, pd.Index(shuffled).duplicated()):
+        first = table.cells.index[np.argmax(prints == prints[repeated.argmax()])]
+        harm = "Copies on both sides of a split make scores and intervals look better than they are"
+        yield (
+            f"Duplicate rows: {repeated.sum():,} of the {len(prints):,} in {table.source} ({table.rows(repeated, 5)}; "
+            f"the first repeats row {first}). {harm}. Remove them if they are copies."
+        )
+    if test is not None:
+        shared = np.isin(test.fingerprints(), prints)
+        if _beyond_chance(shared, np.isin(test.fingerprints(rng), shuffled)):
+            yield (
+                f"Duplicate rows: {shared.sum():,} of the {len(shared):,} in {test.values.table.source} are training "
+                f"rows too ({test.values.table.rows(shared, 5)}). That flatters the test score: keep each in one file."
+            )
+
+
+def _beyond_chance(found: Array, by_chance: Array) -> bool:
+    return bool(found.sum() > 3 * by_chance.sum() + 3 * by_chance.any())
+
+
+def time_order(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
+    """Signs that the rows follow one another in time, so that a random split lets the model see the future."""
+    sign = None
+    for column, cells in zip(rows.columns, rows.cells.T, strict=True):
+        known = cells[~np.isnan(cells)]
+        if sign is None and len(known) >= FEWEST_ROWS and _is_time(column, known):
+            steps = np.sign(np.diff(known))
+            moves = np.count_nonzero(steps)
+            if moves >= 3 and abs(steps.sum()) >= (0.8 if moves >= 20 else 1) * moves:
+                sign = f"in time: they run in the order of {column['name']!r}"
+    if sign is None and not has_classes and len(rows.targets) >= FEWEST_ROWS and np.ptp(rows.targets):
+        ranks = pd.Series(rows.targets).rank()
+        is_sorted = ranks.is_monotonic_increasing or ranks.is_monotonic_decreasing
+        if not is_sorted and ranks.autocorr() > 0.8:
+            sign = f"in time or place: each has nearly the {target!r} of the row before"
+    if sign is not None:
+        yield (
+            f"The rows look ordered {sign}. The test rows are drawn at random, so the score says how well the "
+            "model fills gaps, not how well it forecasts. To test that, give the latest rows as data.test_path."
+        )
+
+
+def _is_time(column: Column, known: Array) -> bool:
+    return column["kind"] == "date" or (column["kind"] == "number" and are_years(known) and not (known % 1).any())
+
+
+def wild_values(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
+    """Values so far from all the others that they are likelier a slip, or a code for missing, than a measurement."""
+    table = rows.values.table
+    named = [
+        (item["name"], cells)
+        for item, cells in zip(rows.columns, rows.cells.T, strict=True)
+        if item["kind"] == "number"
+    ]
+    found = []
+    for name, cells in ([] if has_classes else [(target, rows.targets)]) + named:
+        known = np.sort(cells[~np.isnan(cells)])
+        if len(known) >= FEWEST_ROWS:
+            low, high = known[len(known) // 20], known[-1 - len(known) // 20]
+            distances = np.abs(cells - (low + high) / 2)
+            wild = distances > WILD * (high - low)
+            # A long tail thins out by degrees, and a slip stands alone.
+            if high > low and wild.any() and distances[wild].min() > 10 * np.nanmax(distances[~wild]):
+                found.append(f"{table.cell(name, int(wild.argmax())):.30} in {name!r} (row {table.rows(wild, 3)})")
+    if found:
+        yield (
+            f"Far from all other values of their column: {listed(found, 5)}. Correct what is a slip, and list a code "
+            "for a missing value in data.missing."
+        )

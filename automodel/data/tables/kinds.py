@@ -1,0 +1,133 @@
+"""What kind of thing a column holds, judged by its values and its name."""
+
+import re
+
+import numpy as np
+
+from automodel.arrays import Array
+from automodel.data.tables.cells import is_numeric
+from automodel.data.tables.dates import DATE, days_of_numbers
+from automodel.data.tables.quantities import conversion
+from automodel.data.tables.table import ROW_NAME
+from automodel.data.tables.values import Values
+from automodel.data.tables.words import word_count
+
+FEATURE_KINDS = ("number", "category", "date", "text")
+MOSTLY = 0.8  # With this share of numbers or dates, the rest are taken for mistakes and named.
+MANY = 20  # distinct numbers, which are then measurements rather than classes
+MOST_MARKERS = 5
+ID_NAME = re.compile(r"(?i:(.*[ _.-])?(id|index|key|uuid|no\.?|nr|number)|#|row)|.*[a-z](Id|ID)")
+CODE_NAME = re.compile(
+    r"(?i:(.*[ _.-])?(id|code|(zip|post|postal)(code)?|plz|postleitzahl|cep|fips|naics|sku|type|category)"
+    r"|c[oó]digo.*|code[ _]postal)|.*[a-z](Id|ID|Code|Zip|Type|Category|SubClass)"
+)
+DATE_NAME = re.compile(
+    r"(?i:.*(?<!up)(date|datum|timestamp|日期|日付)|(date|fecha|дата)[ _].*|day|dob|fecha|дата|.*_at)"
+)
+
+
+def infer_kind(values: Values, name: str) -> str:
+    """One of `FEATURE_KINDS`, or identifier or empty."""
+    table, column = values.table, values.table.cells[name]
+    if name == ROW_NAME:
+        return "identifier"
+    if name in table.kinds:
+        return table.kinds[name]
+    if column.dtype.kind == "M":
+        return "date"
+    cells, present = values.cells(name), ~values.gaps(name)
+    dated = cells.by_row([bool(DATE.fullmatch(word)) for word in cells.words]) & ~cells.is_number
+    if present.any() and dated[present].mean() >= MOSTLY:
+        return "date"
+    if holds_numbers(values, name):
+        return _kind_of_numbers(values, name)
+    words = values.categories(name).dropna()
+    if words.empty:
+        return "empty"
+    distinct = words.unique()
+    wordy = np.mean(list(map(word_count, distinct[:1000]))) >= 2.5
+    if wordy and len(distinct) > max(MANY, min(len(words) / 4, 200)) and not ID_NAME.fullmatch(name):
+        return "text"
+    return "identifier" if _hardly_repeat(len(distinct), len(words)) else "category"
+
+
+def _hardly_repeat(distinct: int, rows: int) -> bool:
+    return distinct > max(0.9 * rows, 5)
+
+
+def holds_numbers(values: Values, name: str) -> bool:
+    """Whether the column is one of numbers, but for gaps, marker words and a few mistakes."""
+    cells, present = values.cells(name), ~values.gaps(name)
+    numeric = cells.is_number & present
+    if not numeric.any() or (cells.word[present] < 0).all():
+        return bool(numeric.any())
+    sizes = np.fmin(cells.with_point, cells.with_comma)
+    # "<=50K" and ">50K" are two classes, and 12A and 12B are seats.
+    limited = values.bounds(name) != 0
+    if _distinct(sizes[numeric & ~limited]) <= 2 * _distinct(cells.word[limited]):
+        numeric &= ~limited
+    many, unit = _distinct(sizes[numeric]) > MANY, values.unit(name)
+    units = [other for other in cells.tally("unit") if other]
+    doubtful = True in cells.tally("doubtful")
+    agree = not any(np.isnan(conversion(other, unit)) for other in units)
+    if not ((agree and (many or not doubtful)) or (many and not doubtful and len(units) <= 3)):
+        numeric &= cells.by_row([not quantity.unit for quantity in cells.quantities], True)
+    if _distinct(sizes[numeric]) > MANY:
+        present &= ~cells.among(marker_words(values, name))
+    return bool(numeric[present].mean() >= MOSTLY)
+
+
+def _distinct(numbers: Array) -> int:
+    return len(np.unique(numbers))
+
+
+def marker_words(values: Values, name: str) -> list[str]:
+    """The few words that recur among a column's numbers, such as "pending". A word that occurs once may be a slip."""
+    cells = values.cells(name)
+    counts = cells.select(~cells.is_number & ~values.gaps(name)).counts
+    words = [cells.words[place] for place in np.flatnonzero(counts > 1) if not re.search(r"\d", cells.words[place])]
+    return sorted(words) if len(words) <= MOST_MARKERS else []
+
+
+def _kind_of_numbers(values: Values, name: str) -> str:
+    numbers = values.rough_numbers(name)
+    numbers = numbers[~np.isnan(numbers)]
+    # In a DataFrame, whoever made a column numeric meant it.
+    typed = not values.table.is_file and is_numeric(values.table.cells[name])
+    if not len(numbers) or (typed and not ID_NAME.fullmatch(name)):
+        return "number"
+    compact = numbers.min() > 1900_00_00 and numbers.max() < 2100_00_00 and len(numbers) > 9
+    if (DATE_NAME.fullmatch(name) or (compact and not ID_NAME.fullmatch(name))) and not typed:
+        days = days_of_numbers(numbers)
+        if not np.isnan(days).any() and numbers.max() < 5 * numbers.min() + 4e12 * (numbers.min() > 1e11):
+            return "date"
+    if (numbers % 1 != 0).any():
+        return "number"
+    distinct = _distinct(numbers)
+    if distinct == len(numbers) and ID_NAME.fullmatch(name):
+        return "identifier"
+    if typed:
+        return "number"
+    # Ages from 18 to 65, or the years of a series, also go up by one.
+    counts_rows = distinct == len(numbers) == np.ptp(numbers) + 1 > 9 and not 1 < numbers.min() < 100
+    if counts_rows and not are_years(numbers):
+        return "identifier"
+    if distinct > 2 and are_codes(values, name):
+        if not _hardly_repeat(distinct, len(numbers)):
+            return "category"
+        return "identifier" if CODE_NAME.fullmatch(name) else "number"
+    return "number"
+
+
+def are_years(numbers: Array) -> bool:
+    """Whether these whole numbers are all calendar years."""
+    return bool(numbers.min() >= 1700 and numbers.max() <= 2100)
+
+
+def are_codes(values: Values, name: str) -> bool:
+    """Whether a column's whole numbers name things, as postcodes do, by its name or by leading zeros."""
+    if CODE_NAME.fullmatch(name):
+        return True
+    return any(
+        re.fullmatch(r" *0[0-9]{2,} *", text) for text in values.table.cells[name].iloc[:2000] if isinstance(text, str)
+    )
