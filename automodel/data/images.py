@@ -1,10 +1,11 @@
-"""Folders of images. Each is decoded once, into a temporary file of small copies, and streamed from there."""
+"""A user's images. Each is decoded once, into a temporary file of small copies, and streamed from there."""
 
+import hashlib
 import logging
 import tempfile
 import warnings
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,38 +16,18 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from automodel.arrays import Array
-from automodel.data.labels import MAX_CLASSES
+from automodel.data.image_folders import TEST, TRAIN, VALIDATION, from_folders
+from automodel.data.image_labels import from_table
+from automodel.data.labels import small_classes, unknown_labels
 from automodel.data.splits import DataSplits, IndexedRows, Source, split_rows
-from automodel.data.text import key, listed, natural_order, tidy
+from automodel.data.text import listed
 from automodel.errors import InputError, check_integer
 
 log = logging.getLogger(__name__)
 
-SUFFIXES = {".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm"}
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")  # Some others, such as EPS, are run to be read.
-CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir"}
 MAX_PIXELS, MAX_SIDE = 150_000_000, 1024
 MEAN, STD = 115.0, 57.0  # about ImageNet's
-
-
-def find_images(folder: Path) -> list[Path]:
-    """All the way down, in a fixed order. Hidden files are passed over quietly, and other files with a word."""
-    if folder.is_file():
-        return [folder]
-    files = [
-        path
-        for path in folder.rglob("*")
-        if not any(map(_is_hidden, path.relative_to(folder).parts)) and not path.is_dir()
-    ]
-    if others := [str(path) for path in files if path.suffix.lower() not in SUFFIXES]:
-        log.warning("These are not image files that can be read, and are passed over: %s.", listed(others, 5))
-    return sorted(
-        (path for path in files if path.suffix.lower() in SUFFIXES), key=lambda path: natural_order(str(path))
-    )
-
-
-def _is_hidden(name: str) -> bool:
-    return name.startswith(".") or name.lower() in CLUTTER
 
 
 def read_image(path: Path, shape: Sequence[int]) -> Array:
@@ -74,6 +55,7 @@ def _eight_bit(image: Image.Image) -> Image.Image:
 
 
 def standardise(pixels: Array, inputs: Mapping[str, Any]) -> Tensor:
+    """Bytes as the model's input, by the mean and spread in a run's `inputs`."""
     return (torch.tensor(pixels, dtype=torch.float32) - inputs["mean"]) / inputs["std"]
 
 
@@ -83,13 +65,15 @@ class _SmallCopies:
             self.pixels: Path | Array = Path(file.name)
             self.inputs = inputs
             weakref.finalize(self, Path(file.name).unlink, missing_ok=True)
+            self.digests = []
             for path in paths:
-                file.write(read_image(path, inputs["shape"]).tobytes())
+                file.write(content := read_image(path, inputs["shape"]).tobytes())
+                self.digests.append(hashlib.blake2b(content, digest_size=8).digest())
 
     def __getstate__(self) -> dict[str, Any]:
         """joblib hands a memory map to a local process by its name, and a cluster's workers get its content."""
         pixels = np.memmap(self.pixels, np.uint8, "r") if isinstance(self.pixels, Path) else self.pixels
-        return {**vars(self), "pixels": pixels}
+        return {"inputs": self.inputs, "pixels": pixels}
 
     def read(self, index: int) -> Tensor:
         size = int(np.prod(self.inputs["shape"]))
@@ -101,50 +85,72 @@ class _SmallCopies:
 
 
 def load_images(
-    path: str | None = None, test_path: str | None = None, test_share: float = 0.2, size: int = 32, seed: int = 0
+    path: str | None = None,
+    test_path: str | None = None,
+    test_share: float = 0.2,
+    size: int = 32,
+    seed: int = 0,
+    labels: str | None = None,
+    target: str | None = None,
+    task: str | None = None,
 ) -> DataSplits:
-    """One folder for each class, in `path` and likewise in `test_path`."""
+    """Images in one folder for each class, or with their labels in a table. docs/your-data.md explains the rest."""
     if path is None:
         raise InputError("Name the folder that holds a folder for each class, as in data.path=photos.")
     check_integer("data.size", size, 1)
     if size > MAX_SIDE:
         raise InputError(f"data.size={size} is over the limit of {MAX_SIDE}. Lower it.")
-    found = [_labelled_files(Path(str(root)).expanduser()) for root in (path, test_path) if root is not None]
-    files, names = zip(*(pair for part in found for pair in part), strict=True)
-    spelt = {key(name): name for name in reversed(names)}
-    order = sorted(spelt, key=natural_order)
-    if not 2 <= len(order) <= MAX_CLASSES:
-        raise InputError(f"{path} has {len(order)} folders with images. It needs from 2 to {MAX_CLASSES}, one a class.")
-    labels = pd.Index(order).get_indexer(list(map(key, names)))
-    train, test = np.split(np.arange(len(files)), [len(found[0])])
-    if test_path is None:
-        train, test = split_rows(len(files), test_share, seed, labels=labels)
+    root, test_root = Path(str(path)).expanduser(), None if test_path is None else Path(str(test_path)).expanduser()
+    if labels is not None:
+        found = from_table(root, test_root, str(labels), target, task)
+    elif target is not None or task not in (None, "classification"):
+        raise InputError("For images, data.target and data.task describe a table of labels. Give it as data.labels.")
+    else:
+        found = from_folders(root, test_root)
+    files, targets = found.files, found.targets
+    train, val, test = (np.flatnonzero(np.array(found.parts) == part) for part in (TRAIN, VALIDATION, TEST))
+    notes = [*found.notes]
+    if not len(test) and len(val):
+        val, test = test, val
+    if not len(test):
+        train, test = split_rows(len(files), test_share, seed, labels=targets if found.classes else None)
+    elif test_path is None:
+        notes.append(f"The images come split, so data.test_share is not used: {len(test)} are tested on.")
+    known, doubts = targets >= 0 if found.classes else np.ones(len(files), bool), []
+    for rows, source in ((val, "the validation set"), (test, str(test_path or path))):
+        if not known[rows].all():
+            doubts.append(unknown_labels([found.labels[row] for row in rows[~known[rows]]], len(rows), source))
 
     inputs = {"kind": "images", "shape": [3, size, size], "mean": MEAN, "std": STD}
-    copies, classes = _SmallCopies(files, inputs), [spelt[word] for word in order]
-    notes = [f"{len(files)} images in {len(classes)} classes, each resized to {size} × {size}: {listed(classes)}."]
+    copies = _SmallCopies(files, inputs)
+    doubts += [*_duplicates(copies.digests, files, test), *small_classes(targets[train], found.classes)]
+    for doubt in doubts:
+        log.warning("%s", doubt)
+    about = f"{len(files)} images" + f" in {len(found.classes)} classes" * bool(found.classes)
+    notes.insert(0, f"{about}, each resized to {size} × {size}{': ' * bool(found.classes)}{listed(found.classes)}.")
+
+    def dataset(rows: Array) -> IndexedRows:
+        rows = rows[known[rows]]
+        return IndexedRows(copies.read, torch.tensor(rows), torch.tensor(targets[rows]), streamed=True)
+
     return DataSplits(
-        IndexedRows(copies.read, torch.tensor(train), torch.tensor(labels[train]), streamed=True),
-        IndexedRows(copies.read, torch.tensor(test), torch.tensor(labels[test]), streamed=True),
-        len(classes),
-        source=Source(Path(str(path)).name, inputs, classes, "class", notes),
+        dataset(train),
+        dataset(test),
+        len(found.classes) or 1,
+        val=dataset(val) if len(val) else None,
+        source=Source(root.name, inputs, found.classes, found.target, notes, warnings=[*found.warnings, *doubts]),
         origin=pd.DataFrame({"path": [str(files[index]) for index in train]}),
+        unknown_label_share=float(np.mean(~known[test])),
     )
 
 
-def _labelled_files(root: Path) -> list[tuple[Path, str]]:
-    if not root.is_dir():
-        raise InputError(f"There is no folder {root}. Give the folder that holds a folder for each class.")
-    entries = sorted(
-        (entry for entry in root.iterdir() if not _is_hidden(entry.name)), key=lambda entry: key(entry.name)
-    )
-    folders = {entry: find_images(entry) for entry in entries if entry.is_dir()}
-    if {"train", "test"} <= (names := {key(folder.name) for folder in folders}) or {"train", "val"} <= names:
-        raise InputError(
-            f"{root} is already split. Give its training folder as data.path, and the other as data.test_path."
+def _duplicates(digests: Sequence[bytes], files: Sequence[Path], test: Array) -> Iterator[str]:
+    first = {digest: place for place, digest in reversed(list(enumerate(digests)))}
+    if pairs := [(first[digest], place) for place, digest in enumerate(digests) if first[digest] != place]:
+        across = np.isin(pairs, test).sum(axis=1) == 1
+        original, copy = pairs[across.argmax()]
+        yield (
+            f"Duplicate images: {len(pairs):,} are the same as another once resized, such as {files[copy]} and "
+            f"{files[original]}. {across.sum():,} such pairs are split between training and test, where they flatter "
+            "the test score. Remove the copies."
         )
-    if unused := [str(entry) for entry in entries if not folders.get(entry)]:
-        log.warning("These are not folders with images, and are passed over: %s.", listed(unused, 5))
-    if not any(folders.values()):
-        raise InputError(f"{root} has no folders with images. Put each class's images in a folder of its own.")
-    return [(file, tidy(folder.name)) for folder, files in folders.items() for file in files]

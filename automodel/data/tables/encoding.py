@@ -52,7 +52,7 @@ def _habits(values: Values, name: str, train: Array) -> Column:
     if bounds.any():
         table.warn(
             f"Column {name!r} has limits such as {table.cell(name, int((bounds != 0).argmax()))!r} in place of values. "
-            f"Each is read as the limit itself, and the model is told that it is one: rows {table.rows(bounds != 0, 5)}."
+            f"Each is read as the limit itself, and marked as one for the model: rows {table.rows(bounds != 0, 5)}."
         )
     limits = [side for side, sign in SIDES.items() if (bounds[train] == sign).any()]
     return {

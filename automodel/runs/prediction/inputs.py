@@ -12,7 +12,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from automodel.data.images import SUFFIXES, find_images, read_image, standardise
+from automodel.data.image_folders import SUFFIXES, find_images
+from automodel.data.images import read_image, standardise
 from automodel.data.tables.encoding import encode
 from automodel.data.tables.formats.sheets import Hints, read_sheets
 from automodel.data.tables.kinds import ID_NAME
