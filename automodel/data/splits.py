@@ -46,17 +46,13 @@ class Source:
     target: str = "label"
     notes: Sequence[str] = ()
     feature_names: Sequence[str] = ()
-    warnings: Sequence[str] = ()
+    warnings: Sequence[str] = field(default=(), repr=False)
 
     @property
     def fingerprint(self) -> str:
         """What a resumed run must share with its start, spelt as in format version 1 so that its runs resume too."""
         inputs = {name: value for name, value in self.inputs.items() if name not in _INPUTS_SINCE_VERSION_2}
-        parts = {**vars(self), "inputs": inputs}
-        return f"Source({', '.join(f'{name}={value!r}' for name, value in parts.items() if name != 'warnings')})"
-
-    def __repr__(self) -> str:
-        return self.fingerprint
+        return repr(replace(self, inputs=inputs))
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,8 @@ class Cells:
     @classmethod
     def read(cls, column: pd.Series) -> Self:
         """From text, or from a column that has a type already."""
+        if column.dtype.kind == "m":
+            column = column / pd.Timedelta(days=1)
         if is_numeric(column):
             numbers = column.to_numpy(np.float64, na_value=np.nan)
             return cls(numbers, numbers, np.isnan(numbers) - 1, [""], [NO_NUMBER])
@@ -81,8 +83,8 @@ class Cells:
 
 
 def is_numeric(column: pd.Series) -> bool:
-    """Whether its type is one of numbers. Truth values are categories."""
-    return column.dtype.kind in "iuf"
+    """Whether its type is one of numbers or durations. Truth values are categories."""
+    return column.dtype.kind in "iufm"
 
 
 def distinct_texts(column: pd.Series) -> tuple[Array, Array]:
