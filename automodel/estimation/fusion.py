@@ -11,7 +11,7 @@ from torch import Tensor
 
 log = logging.getLogger(__name__)
 
-BLOCK_SIZE = 1 << 16  # Temporaries of this size stay in the processor's cache.
+BLOCK_SIZE = 1 << 17  # Temporaries of this size stay in the processor's cache.
 SMALLEST_FUSED = 1 << 10
 # Compiling repays its time from this many penalised weights times steps, where a step that updates λ counts as
 # UPDATE_COST more. A count, not a clock: the paths round differently, and a resumed run must repeat an unbroken one.
@@ -21,16 +21,20 @@ Kernel = Callable[..., Any]
 
 
 def worth_compiling(weights: int, steps: int, every: int) -> bool:
+    """Whether a run is long enough to repay `torch.compile`."""
     return weights * steps * (1 + UPDATE_COST / every) >= WORTH_COMPILING
 
 
-def run(kernel: Kernel, fused: bool, setting: Any, scalars: Sequence[Tensor], tensors: Sequence[Tensor]) -> Any:
+def run(kernel: Kernel, fused: bool, setting: Any, scalars: Sequence[Any], tensors: Sequence[Tensor]) -> Any:
     """`kernel(setting, scalars, *tensors)`, for tensors of one shape. It works in place, or returns sums."""
     first = tensors[0]
     if fused and first.numel() >= SMALLEST_FUSED and (flat := _flattened(tensors)) is not None:
-        dtypes = (tuple(scalar.dtype for scalar in scalars), tuple(tensor.dtype for tensor in tensors))
+        # A Python number would be compiled in, and the kernel compiled anew for each value.
+        dtype = torch.promote_types(first.dtype, torch.float32)
+        boxed = [item.data if isinstance(item, Tensor) else first.new_full((), item, dtype=dtype) for item in scalars]
+        dtypes = (tuple(scalar.dtype for scalar in boxed), tuple(tensor.dtype for tensor in tensors))
         if (compiled := _compiled(kernel, setting, first.device, *dtypes)) is not None:
-            return compiled(setting, [scalar.data for scalar in scalars], *flat)
+            return compiled(setting, boxed, *flat)
     if first.numel() <= BLOCK_SIZE or not first.is_cpu:  # Off the CPU, fewer and larger kernels are faster.
         return kernel(setting, scalars, *tensors)
     rows = max(1, BLOCK_SIZE * len(first) // first.numel())

@@ -1,13 +1,17 @@
 """Taking the future gradient beside the current one, without touching `.grad`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from automodel.errors import InputError
+from automodel.estimation.internals import inside_fabric_backward
 
 Gradients = Sequence[Tensor | None]
+
+_LOOKUPS = ("Embedding", "Index", "Slice", "Select", "Gather")  # as the names of autograd's nodes begin
 
 
 def future_gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor | None]:
@@ -21,13 +25,14 @@ def future_gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor 
     if not trainable:
         return [None] * len(parameters)
     refuse_reentrant_checkpointing(loss)
-    found = iter(torch.autograd.grad(loss, trainable, allow_unused=True))
+    with inside_fabric_backward():
+        found = iter(torch.autograd.grad(loss, trainable, allow_unused=True))
     return [next(found) if parameter.requires_grad else None for parameter in parameters]
 
 
 def refuse_reentrant_checkpointing(loss: Tensor) -> None:
     """`autograd.grad` cannot see inside a reentrant checkpoint, and may report its parameters as unused."""
-    if "CheckpointFunctionBackward" in _operations(loss):
+    if any(type(node).__name__ == "CheckpointFunctionBackward" for node in _graph(loss)):
         raise InputError(
             "Reentrant activation checkpointing hides parameters from the future gradient. Pass "
             "use_reentrant=False to torch.utils.checkpoint; for a Hugging Face model, call "
@@ -35,19 +40,21 @@ def refuse_reentrant_checkpointing(loss: Tensor) -> None:
         )
 
 
-def is_regression(loss: Tensor) -> bool:
-    """Whether the loss comes from torch's own squared or Huber loss."""
-    return any(name.startswith(("MseLoss", "HuberLoss", "SmoothL1Loss")) for name in _operations(loss))
+def lookup_tables(loss: Tensor) -> list[Tensor]:
+    """The parameters of which the loss reads only some rows, as it does of an embedding."""
+    lookups = (node for node in _graph(loss) if type(node).__name__.startswith(_LOOKUPS))
+    sources = (source for node in lookups for source, _ in node.next_functions)
+    return [source.variable for source in sources if hasattr(source, "variable")]
 
 
-def _operations(loss: Tensor) -> set[str]:
+def _graph(loss: Tensor) -> set[Any]:
     pending, seen = [loss.grad_fn], set()
     while pending:
         node = pending.pop()
         if node is not None and node not in seen:
             seen.add(node)
             pending.extend(parent for parent, _ in node.next_functions)
-    return {type(node).__name__ for node in seen}
+    return seen
 
 
 def dense(grad: Tensor | None, parameter: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The parts of the λ step that touch every weight, in the form that `fusion.run` takes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,11 @@ def squared_gap(dtype: torch.dtype, scalars: Sequence[Tensor], current: Tensor, 
     return (future.to(dtype) - current).square_().sum()
 
 
+def twice_squared_current(dtype: torch.dtype, scalars: Sequence[Tensor], current: Tensor, future: Tensor) -> Tensor:
+    """About the squared gap that two independent batches would have. It too is finite only if both gradients are."""
+    return 2 * current.to(dtype).square().sum() + 0 * future.sum(dtype=dtype)
+
+
 def shared_statistics(
     direction: Direction, scalars: Sequence[Tensor], weight: Tensor, current: Tensor, future: Tensor
 ) -> Tensor:
@@ -23,20 +29,24 @@ def shared_statistics(
 
 
 def update_each_weight(
-    setting: tuple[Rule, Direction],
-    scalars: Sequence[Tensor],
+    setting: tuple[Rule, Direction, bool],
+    scalars: Sequence[Any],
     weight: Tensor,
     current: Tensor,
     future: Tensor,
     *state: Tensor,
 ) -> None:
-    (rule, direction), (usable, floor, floor_change, _, *rates) = setting, scalars
+    """Move each weight's λ. With `spares_unused`, the floor lifts a λ only once its weight has had a gradient."""
+    (rule, direction, spares_unused), (usable, floor, floor_change, _, *rates) = setting, scalars
+    used = torch.addcmul(state[0], current.abs().nan_to_num_(0, 0, 0), usable).sign_() if spares_unused else None
     rule.update(state, *_statistics(direction, usable, weight, current, future), rates, floor, floor_change)
+    if used is not None:
+        state[0].mul_(used)
 
 
 def update_and_add(
-    setting: tuple[Rule, Direction],
-    scalars: Sequence[Tensor],
+    setting: tuple[Rule, Direction, bool],
+    scalars: Sequence[Any],
     weight: Tensor,
     grad: Tensor,
     future: Tensor,
@@ -44,7 +54,7 @@ def update_and_add(
 ) -> None:
     """Adding the penalty while the weights and their λ are at hand saves a pass over them."""
     update_each_weight(setting, scalars, weight, grad, future, *state)
-    rule, direction = setting
+    rule, direction, _ = setting
     _add_each(direction, scalars[3:4], weight, grad, rule.strength(state, scalars[1]))
 
 
@@ -63,24 +73,46 @@ def _add_shared(direction: Direction, scalars: Sequence[Tensor], weight: Tensor,
     grad.addcmul_(scalars[0], direction(weight))
 
 
-def _add_each(direction: Direction, scalars: Sequence[Tensor], weight: Tensor, grad: Tensor, strength: Tensor) -> None:
-    grad.addcmul_(strength, direction(weight) * scalars[0])
+def _add_each(direction: Direction, scalars: Sequence[Any], weight: Tensor, grad: Tensor, strength: Tensor) -> None:
+    if isinstance(multiple := scalars[0], Tensor):  # Compiled, where the product costs no pass of its own.
+        grad.addcmul_(strength, direction(weight) * multiple)
+    else:
+        grad.addcmul_(strength, direction(weight), value=multiple)
 
 
 @torch.no_grad()
 def add_penalty(
-    parameter: Tensor, strength: Tensor, direction: Direction, fused: bool = False, multiple: float = 1.0
+    parameter: Tensor,
+    strength: Tensor,
+    direction: Direction,
+    fused: bool = False,
+    multiple: float = 1.0,
+    *,
+    offset: Tensor | None = None,
+    is_table: bool = False,
 ) -> None:
-    """Add multiple·λ·d to the gradient. As with weight decay, what has no gradient in this step is left alone."""
-    grad = parameter.grad
+    """Add multiple·λ·d to the gradient. As with weight decay, what has no gradient in this step is left alone.
+
+    `offset` is the parameter less the point that it is drawn to, where that is not zero. In a lookup table, the
+    entries that this batch did not read are left alone too.
+    """
+    grad, weight = parameter.grad, parameter if offset is None else offset
     if grad is None:
         return
     if grad.is_sparse:
         # Sparse optimizers need the gradient to stay sparse, so only the rows in use are penalised.
         parameter.grad = grad = grad.coalesce()
         used = tuple(grad.indices())
-        grad.values().addcmul_(strength.expand_as(parameter)[used], direction(parameter[used]), value=multiple)
+        grad.values().addcmul_(strength.expand_as(weight)[used], direction(weight[used]), value=multiple)
+    elif is_table:
+        fusion.run(_add_where_used, fused, direction, [multiple], [weight, grad, strength.expand_as(weight)])
     elif strength.ndim == 0:
-        fusion.run(_add_shared, fused, direction, [multiple * strength], [parameter, grad])
+        fusion.run(_add_shared, fused, direction, [multiple * strength], [weight, grad])
     else:
-        fusion.run(_add_each, fused, direction, [strength.new_full((), multiple)], [parameter, grad, strength])
+        fusion.run(_add_each, fused, direction, [multiple], [weight, grad, strength])
+
+
+def _add_where_used(
+    direction: Direction, scalars: Sequence[Any], weight: Tensor, grad: Tensor, strength: Tensor
+) -> None:
+    _add_each(direction, scalars, grad.sign().abs_().mul_(weight), grad, strength)

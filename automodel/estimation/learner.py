@@ -9,12 +9,12 @@ from torch import Tensor
 
 from automodel.errors import InputError, check_integer, check_version
 from automodel.estimation import fusion, kernels
-from automodel.estimation.gradients import Gradients, dense, is_regression
+from automodel.estimation.gradients import Gradients, dense, lookup_tables
 from automodel.estimation.options import Options
 from automodel.estimation.penalties import DIRECTIONS
-from automodel.estimation.rules import Clock
+from automodel.estimation.rules import SHORTEST_RUN, Clock
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 FLOOR_WINDOW = 25  # updates
 
 
@@ -28,7 +28,8 @@ class PenaltyLearner:
         multiple: The penalty is this many times the learned λ. Held-out rows decide it.
         paired: Whether the future batch has the current batch's own rows. The gap then holds no minibatch noise, so
             the floor is measured from the current gradient.
-        floor_height: The floor, in standard errors of the gradient. If it is not set, `note_loss` decides it.
+        floor_height: The floor, in standard errors of the gradient.
+        may_stop_early: Whether `total_steps` is only a cap, which the run may never come near.
     """
 
     def __init__(
@@ -44,7 +45,9 @@ class PenaltyLearner:
             if steps is not None:
                 check_integer(name, steps, 1)
         self._steps, self.total_steps, self.epoch_steps = 0, total_steps, epoch_steps
-        self.floor_height: float | None = None
+        self.floor_height, self.may_stop_early = options.floor or 0.0, False
+        self._tables: set[int] = set()
+        self._anchors: dict[int, Tensor] = {}
         self.lr_scale, self.multiple, self.paired = 1.0, 1.0, False
         self.add_parameters(params)
         if not self.parameters:
@@ -62,6 +65,9 @@ class PenaltyLearner:
             "steps": self._steps,
             "lr_scale": float(self.lr_scale),
             "multiple": float(self.multiple),
+            "floor_height": float(self.floor_height),
+            "tables": sorted(self._tables),
+            "anchors": dict(self._anchors),
             "states": {key: [tensor.clone() for tensor in state] for key, state in self._states.items()},
         }
 
@@ -77,6 +83,11 @@ class PenaltyLearner:
         self._steps, self.lr_scale = state["steps"], state["lr_scale"]
         self.multiple = state.get("multiple", 1.0)
         self._states = {key: [tensor.clone() for tensor in saved] for key, saved in state["states"].items()}
+        self._tables, self._anchors = set(state.get("tables", ())), dict(state.get("anchors", {}))
+        if self._options.floor is None:
+            # Version 1 did not store the height, and its default was 0 or 1.
+            had_floor = state["version"] == 1 and any(bool(saved[0] > 0) for saved in self._states.values())
+            self.floor_height = state.get("floor_height", float(had_floor))
 
     @property
     def wants_future(self) -> bool:
@@ -84,9 +95,20 @@ class PenaltyLearner:
         return self.multiple > 0 and self._steps % self._options.every == 0
 
     def note_loss(self, loss: Tensor) -> None:
-        """Let the kind of the first loss decide the default floor."""
-        if self.floor_height is None:
-            self.floor_height = self._options.floor_height(is_regression(loss))
+        """Find the lookup tables that this loss reads."""
+        self.mark_tables(lookup_tables(loss))
+
+    def mark_tables(self, tables: Iterable[Tensor]) -> None:
+        """Penalise these only where a batch reads them, so that the rows of rare and unseen items are kept."""
+        if ids := set(map(id, tables)):
+            self._tables.update(index for index, parameter in enumerate(self.parameters) if id(parameter) in ids)
+
+    def anchor(self, parameters: Iterable[Tensor]) -> None:
+        """Draw these toward the values that they have now, and not toward zero."""
+        ids = set(map(id, parameters))
+        for index, parameter in enumerate(self.parameters):
+            if id(parameter) in ids:
+                self._anchors[index] = parameter.detach().clone()
 
     def add_parameters(self, params: Iterable[Tensor]) -> None:
         """Penalise these too, from now on."""
@@ -106,25 +128,45 @@ class PenaltyLearner:
         self.parameters[index] = parameter
         if self._options.per != "model":
             self._states.pop(index, None)
+        self._tables.discard(index)
+        self._anchors.pop(index, None)
 
     @torch.no_grad()
     def finish_step(self, future: Gradients | None) -> None:
         """Update λ from the future gradient, and add the penalty. Without `future`, λ stays as it is."""
+        if not self.multiple:
+            return  # The clock stands still too, so that λ starts as it would at the start of a run.
         trainable = [index for index, parameter in enumerate(self.parameters) if parameter.requires_grad]
         weights = sum(self.parameters[index].numel() for index in trainable)
-        fused = fusion.worth_compiling(weights, self.total_steps or self._steps, self._options.every)
-        updating = future is not None and bool(trainable)
-        if future is not None and updating:
+        fused = fusion.worth_compiling(weights, self._assumed_length(10) or self._steps, self._options.every)
+        if future is not None and trainable:
             self._update(trainable, future, fused)
-        for index in trainable if self.multiple else ():
-            if not (updating and self._update_adds_penalty(self.parameters[index])):
+        for index in trainable:
+            if future is None or not self._update_adds_penalty(index):
                 kernels.add_penalty(
-                    self.parameters[index], self._strength(index), self._direction, fused, self.multiple
+                    self.parameters[index],
+                    self._strength(index),
+                    self._direction,
+                    fused,
+                    self.multiple,
+                    offset=self._offset(index),
+                    is_table=index in self._tables,
                 )
         self._steps += 1
 
-    def _update_adds_penalty(self, weight: Tensor) -> bool:
-        return self._options.per == "weight" and weight.grad is not None and not weight.grad.is_sparse
+    def _assumed_length(self, factor: int) -> int | None:
+        """A run that may stop early is taken to last at most `factor` times as long as it has so far."""
+        if self.total_steps is None or not self.may_stop_early:
+            return self.total_steps
+        return min(self.total_steps, factor * max(self._steps, SHORTEST_RUN // 2))
+
+    def _spares_unused(self) -> bool:
+        """Without a floor, the λ of a weight that never has a gradient stays at zero by itself."""
+        return self._options.rule == "adam" and self.floor_height > 0 and self._options.floor is None
+
+    def _update_adds_penalty(self, index: int) -> bool:
+        grad = self.parameters[index].grad
+        return self._options.per == "weight" and grad is not None and not grad.is_sparse and index not in self._tables
 
     def _update(self, trainable: Sequence[int], future: Gradients, fused: bool) -> None:
         sharing: dict[int, list[list[Tensor]]] = {}
@@ -132,22 +174,21 @@ class PenaltyLearner:
         for index in trainable:
             weight, key, floor = self.parameters[index], self._key(index), self._state(index)[0]
             gradients = [dense(weight.grad, weight), dense(future[index], weight)]
-            sharing.setdefault(key, []).append([weight, *gradients])
-            gap = fusion.run(kernels.squared_gap, fused, floor.dtype, [], gradients).to(floor.device)
-            if self.paired:
-                # Two batches would differ by twice the variance of one. An overflow in the gap carries over as NaN.
-                gap = 0 * gap + 2 * torch.linalg.vector_norm(gradients[0], dtype=floor.dtype).square().to(gap.device)
+            sharing.setdefault(key, []).append([self._offset(index), *gradients])
+            measure = kernels.twice_squared_current if self.paired else kernels.squared_gap
+            gap = fusion.run(measure, fused, floor.dtype, [], gradients).to(floor.device)
             gaps[key] = gaps[key] + gap if key in gaps else gap
         # After an overflow the rates are zero, which leaves the state alone without asking the device what happened.
         finite = torch.stack([gap.to(floor.device) for gap in gaps.values()]).isfinite().all()
         for key, members in sharing.items():
-            self._update_one(self._states[key], members, gaps[key], finite.to(gaps[key]), fused)
+            self._update_one(key, members, gaps[key], finite.to(gaps[key]), fused)
 
     def _update_one(
-        self, state: list[Tensor], members: list[list[Tensor]], squared_gap: Tensor, usable: Tensor, fused: bool
+        self, key: int, members: list[list[Tensor]], squared_gap: Tensor, usable: Tensor, fused: bool
     ) -> None:
         """`members` holds the weights and both gradients of each parameter that uses this state."""
-        floor, state, clock = state[0], state[1:], Clock(self._steps, self.total_steps, self.lr_scale)
+        floor, *state = self._states[key]
+        clock = Clock(self._steps, self._assumed_length(2), self.lr_scale)
         if self._options.per == "weight":
             weight = members[0][0]
             mean_squared_direction = self._mean_squared_direction(weight, usable)
@@ -156,11 +197,13 @@ class PenaltyLearner:
                 usable,
                 floor,
                 floor_change,
-                torch.full_like(usable, self.multiple),
+                self.multiple,
                 *(usable * rate for rate in self._rule.rates(state, mean_squared_direction, clock)),
             ]
-            kernel = kernels.update_and_add if self._update_adds_penalty(weight) else kernels.update_each_weight
-            fusion.run(kernel, fused, (self._rule, self._direction), scalars, [*members[0], *state])
+            kernel = kernels.update_and_add if self._update_adds_penalty(key) else kernels.update_each_weight
+            fusion.run(
+                kernel, fused, (self._rule, self._direction, self._spares_unused()), scalars, [*members[0], *state]
+            )
             return
         sums = [
             fusion.run(kernels.shared_statistics, fused, self._direction, [usable.to(member[0].device)], member).to(
@@ -195,6 +238,14 @@ class PenaltyLearner:
             return torch.ones_like(like)
         return self._direction(parameter.to(like.dtype)).square_().mean()
 
+    def _offset(self, index: int) -> Tensor:
+        """The parameter, less the point that the penalty draws it to."""
+        parameter = self.parameters[index]
+        if index not in self._anchors:
+            return parameter
+        self._anchors[index] = self._anchors[index].to(parameter)
+        return parameter - self._anchors[index]
+
     def _key(self, index: int) -> int:
         return 0 if self._options.per == "model" else index
 
@@ -202,13 +253,12 @@ class PenaltyLearner:
         floor, *state = self._state(index)
         return self._rule.strength(state, floor).to(self.parameters[index].device)
 
-    @torch.no_grad()
     def _state(self, index: int) -> list[Tensor]:
         key = self._key(index)
-        sharing = self.parameters if self._options.per == "model" else [self.parameters[key]]
         if key not in self._states:
-            self._states[key] = self._initial_state(sharing)
-        state, owner = self._states[key], sharing[0]
+            sharing = range(len(self.parameters)) if self._options.per == "model" else [key]
+            self._states[key] = self._initial_state([self._offset(member).detach() for member in sharing])
+        state, owner = self._states[key], self.parameters[key]
         # Loaded state arrives on the CPU, and a model may move or change precision after this object is made.
         dtype = torch.promote_types(state[0].dtype, self.parameters[index].dtype)
         if (state[0].device, state[0].dtype) != (owner.device, dtype):

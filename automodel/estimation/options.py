@@ -1,5 +1,6 @@
 """The settings of the λ step, with their defaults and checks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from automodel.defaults import METHOD, RECIPE
@@ -12,7 +13,7 @@ EPSILON = 1e-8
 
 
 def default_floor(penalty: str, regression: bool) -> float:
-    """How many standard errors of the gradient λ stays above. Under L2 a floor would feed on its own shrinkage."""
+    """The floor for a task that is known, in standard errors. Under L2 a floor would feed on its own shrinkage."""
     return REGRESSION_FLOOR if regression and penalty == "l1" else 0.0
 
 
@@ -37,21 +38,16 @@ class Options:
         check_integer("every", self.every, 1)
         if self.lr is not None:
             check_number("lr", self.lr)
-        if not isinstance(self.betas, tuple | list) or len(self.betas) != 2:
+        if not isinstance(self.betas, Sequence) or len(self.betas) != 2:
             raise InputError(f"betas={self.betas!r} is not valid. Give two numbers, such as (0.99, 0.9999).")
         for beta in self.betas:
             check_number("betas", beta, below=1)
+        object.__setattr__(self, "betas", tuple(self.betas))  # A config's list cannot be hashed.
         if self.window is not None:
             check_integer("window", self.window, 1)
         check_number("initial_strength", self.initial_strength)
         if self.floor is not None:
             check_number("floor", self.floor)
-
-    def floor_height(self, regression: bool) -> float:
-        """The floor in standard errors. Whoever picks a rule or its learning rate gets it as written, without one."""
-        if self.floor is not None:
-            return self.floor
-        return default_floor(self.penalty, regression) if (self.rule, self.lr) == ("adam", None) else 0.0
 
     @property
     def leaves_amount_open(self) -> bool:
@@ -59,6 +55,7 @@ class Options:
         return (self.penalty, self.lr, self.floor, self.initial_strength) == ("l1", None, None, 0)
 
     def build_rule(self) -> Rule:
+        """The rule that moves λ."""
         if self.rule == "adam":
             first, second = self.betas
             return ClampedAdam(self.lr, (first, second), EPSILON * (1 - second) ** 0.5, self.every)

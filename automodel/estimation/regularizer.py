@@ -8,14 +8,16 @@ from torch import Tensor
 
 from automodel.errors import InputError
 from automodel.estimation.gradients import future_gradients
+from automodel.estimation.internals import has_unscaled
 from automodel.estimation.learner import PenaltyLearner
 from automodel.estimation.options import Options
+from automodel.estimation.scaling import ScaleCheck, divided, loss_scale, temporarily_unscaled
 
 
 class Regularizer:
     """Learns λ ≥ 0 to minimise ‖g_future − g_current − ∂π/∂θ‖², and adds ∂π/∂θ to the gradients.
 
-    Call `step` between `loss.backward()` and `optimizer.step()`. It never waits for the device.
+    Call `step` between `loss.backward()` and `optimizer.step()`. After its first step it never waits for the device.
 
     Args:
         params: The tensors to penalise. Frozen ones are passed over for as long as they are frozen.
@@ -27,8 +29,8 @@ class Regularizer:
         betas: The clamped Adam's decay rates, per step.
         window: The number of updates that "mean" averages over. By default it grows with the run.
         initial_strength: Where λ starts.
-        floor: Keeps λ above this many standard errors of the gradient; it needs `epoch_steps`. By default 1 under
-            torch's squared and Huber losses, and 0 under others or with L2, "mean" or a given `lr`.
+        floor: Keeps λ above this many standard errors of the gradient; it needs `epoch_steps`. By default 0.
+            1 is a strong penalty, which suits noisy targets and harms precise ones.
         total_steps: The length of the run, if it is known.
         epoch_steps: The steps in one pass over the training data, if that is known.
     """
@@ -51,6 +53,7 @@ class Regularizer:
     ) -> None:
         options = Options(penalty, per, rule, every, lr, betas, window, initial_strength, floor)
         self._learner = PenaltyLearner(params, options, total_steps, epoch_steps)
+        self._check_scale = ScaleCheck()
 
     @property
     def lr_scale(self) -> float:
@@ -61,18 +64,30 @@ class Regularizer:
     def lr_scale(self, scale: float) -> None:
         self._learner.lr_scale = scale
 
-    def step(self, closure: Callable[[], Tensor]) -> None:
-        """Update λ if it is due, then add the penalty. `closure` returns the loss on a future batch."""
+    def step(self, closure: Callable[[], Tensor], scaler: Any = None) -> None:
+        """Update λ if it is due, then add the penalty.
+
+        Args:
+            closure: Returns the loss on a future batch, not scaled.
+            scaler: The loop's `GradScaler`, if it has one. `scaler.unscale_` may come before this call or after it.
+        """
         learner = self._learner
-        if all(parameter.grad is None for parameter in learner.parameters):
+        parameters = learner.parameters
+        if all(parameter.grad is None for parameter in parameters):
             raise InputError("No penalised parameter has a gradient. Call loss.backward() before Regularizer.step().")
+        scaler = scaler if scaler is not None and scaler.is_enabled() else None
         future = None
         if learner.wants_future:
             with torch.enable_grad():
                 loss = closure()
-                future = future_gradients(loss, learner.parameters)
+                future = future_gradients(loss if scaler is None else scaler.scale(loss), parameters)
             learner.note_loss(loss)
-        learner.finish_step(future)
+            if scaler is None:
+                self._check_scale(parameters, future)
+            else:
+                future = divided(future, loss_scale(scaler, parameters[0]))
+        with temporarily_unscaled(parameters, None if scaler is None or has_unscaled(scaler) else scaler):
+            learner.finish_step(future)
 
     def strengths(self) -> list[Tensor]:
         """A copy of λ for each parameter, in order: of the parameter's shape, or a scalar where λ is shared."""

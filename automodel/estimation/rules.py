@@ -19,15 +19,21 @@ SHORTEST_RUN = 2000
 
 @dataclass(frozen=True)
 class Clock:
+    """Where a run stands, for the rules whose rates depend on that."""
+
     steps: int  # taken so far
     total_steps: int | None
     lr_scale: float
 
 
 class Rule(Protocol):
-    def initial_state(self, strength: Tensor, squared_direction: Tensor) -> list[Tensor]: ...
+    """A way to move λ. Its state is a list of tensors, which the learner keeps."""
 
-    def strength(self, state: Sequence[Tensor], floor: Tensor) -> Tensor: ...
+    def initial_state(self, strength: Tensor, squared_direction: Tensor) -> list[Tensor]:
+        """The state in which λ equals `strength`."""
+
+    def strength(self, state: Sequence[Tensor], floor: Tensor) -> Tensor:
+        """The λ that a state stands for."""
 
     def rates(self, state: Sequence[Tensor], mean_squared_direction: Tensor, clock: Clock) -> list[float | Tensor]:
         """How far this update moves each part of the state. With all of them zero, nothing changes."""

@@ -106,12 +106,11 @@ def test_the_derived_learning_rate_follows_its_formula():
 
 @pytest.mark.parametrize(
     ("criterion", "options", "height"),
-    [(functional.mse_loss, {}, 1), (functional.huber_loss, {}, 1),
-     (functional.binary_cross_entropy_with_logits, {}, 0),
-     (functional.mse_loss, {"lr": 0}, 0), (functional.mse_loss, {"penalty": "l2"}, 0),
-     (functional.mse_loss, {"floor": 3}, 3), (functional.mse_loss, {"epoch_steps": None}, 0)],
+    [(functional.mse_loss, {}, 0), (functional.binary_cross_entropy_with_logits, {}, 0),
+     (functional.binary_cross_entropy_with_logits, {"floor": 1}, 1),
+     (functional.mse_loss, {"floor": 3}, 3), (functional.mse_loss, {"floor": 1, "epoch_steps": None}, 0)],
 )  # fmt: skip
-def test_the_default_floor_follows_the_loss(criterion, options, height):
+def test_the_floor_is_the_one_given_whatever_the_loss(criterion, options, height):
     theta, target = torch.full((50,), 0.5, requires_grad=True), torch.rand(50)
     (gap,) = torch.autograd.grad(criterion(theta, target), theta)
     am, theta.grad = Regularizer([theta], **{"epoch_steps": 16, **options}), torch.zeros(50)

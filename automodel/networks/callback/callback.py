@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 
 from automodel.errors import InputError, check_version
 from automodel.estimation.gradients import refuse_reentrant_checkpointing
-from automodel.estimation.options import Options
+from automodel.estimation.options import Options, default_floor
 from automodel.networks.callback import checks, monitoring
 from automodel.networks.callback.future_gradient import FutureGradient, LossFunction, scaler_of, unscaled_gradients
 from automodel.networks.callback.future_stream import FutureStream
@@ -190,6 +190,9 @@ class AMCallback(L.Callback, _OtherCallback):
             self._named.learner.epoch_steps = epoch_steps(trainer)
             if self._guidance is not None:
                 self._guidance.steer(self._named.learner)
+            elif (self.options.floor, self.options.lr, self.options.rule) == (None, None, "adam"):
+                task = getattr(trainer.datamodule, "task", None)  # type: ignore[attr-defined]
+                self._named.learner.floor_height = default_floor(self.options.penalty, task == "regression")
             self._trainable = trainable
             if not self._warned_of_decay and checks.has_weight_decay(optimizer, selected.values()):
                 self._warned_of_decay = True
