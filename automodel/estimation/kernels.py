@@ -38,7 +38,7 @@ def update_each_weight(
 ) -> None:
     """Move each weight's λ. With `spares_unused`, the floor lifts a λ only once its weight has had a gradient."""
     (rule, direction, spares_unused), (usable, floor, floor_change, _, *rates) = setting, scalars
-    used = torch.addcmul(state[0], current.abs().nan_to_num_(0, 0, 0), usable).sign_() if spares_unused else None
+    used = _if_usable(current.abs().to(usable.dtype), usable).add_(state[0]).sign_() if spares_unused else None
     rule.update(state, *_statistics(direction, usable, weight, current, future), rates, floor, floor_change)
     if used is not None:
         state[0].mul_(used)
@@ -63,10 +63,16 @@ def _statistics(
 ) -> tuple[Tensor, Tensor]:
     """The aligned gap and the squared direction of each weight. `usable` is 0 after an overflow, and else 1."""
     toward = direction(weight.to(usable.dtype))
-    gap = future.to(usable.dtype) - current
-    # The same result. Each form is vectorised on the one path and not on the other.
-    gap = torch.where(usable > 0, gap, 0) if torch.compiler.is_compiling() else gap.mul_(usable).nan_to_num_(0, 0, 0)
-    return gap.mul_(toward), toward.square_()
+    return _if_usable(future.to(usable.dtype) - current, usable).mul_(toward), toward.square_()
+
+
+def _if_usable(values: Tensor, usable: Tensor) -> Tensor:
+    """`values`, which may be overwritten, or zeros after an overflow."""
+    if torch.compiler.is_compiling():
+        return torch.where(usable > 0, values, 0)
+    if values.is_cpu:  # No device to wait for, so two passes can be saved.
+        return values if usable else values.zero_()
+    return values.mul_(usable).nan_to_num_(0, 0, 0)
 
 
 def _add_shared(direction: Direction, scalars: Sequence[Tensor], weight: Tensor, grad: Tensor) -> None:
