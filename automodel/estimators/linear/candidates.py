@@ -18,7 +18,8 @@ from automodel.estimators.linear.samples import RotatedSample, Sample, SparseSam
 SOLVED = np.append(np.arange(0, GRID_SIZE - 1, 3), GRID_SIZE - 1)
 EXACT_KNOTS = 30  # least-angle regression is the quicker up to about so many
 EXACT_SIZE = 50_000  # or with more columns than rows, up to so many numbers
-SATURATED = 0.9  # coefficients for each row, past which a weaker penalty changes little
+# The screened path ends at so many coefficients for each row. Denser fits are slow, and are the ridge's domain.
+SATURATED, SATURATED_IF_MANY, MANY = 0.9, 0.2, 1000
 LANCZOS_STEPS = 60
 
 
@@ -73,6 +74,7 @@ def _descend_screened(sample: Sample, strengths: Array) -> Any:
     rows, columns = sample.features.shape
     coefficients, fits = np.zeros(columns), []
     pull = np.abs(sample.gradient(coefficients))
+    most = min(SATURATED * rows, max(MANY, SATURATED_IF_MANY * rows))
     for strength in strengths:
         chosen = np.flatnonzero(coefficients)
         for attempt in range(10):
@@ -83,8 +85,10 @@ def _descend_screened(sample: Sample, strengths: Array) -> Any:
             chosen = np.append(chosen[coefficients[chosen] != 0], wanting[np.argsort(-pull[wanting])[:room]])
             coefficients[chosen] = _solve(sample, chosen, strength, coefficients[chosen])
             pull = np.abs(sample.gradient(coefficients))
+            if np.count_nonzero(coefficients) >= most:
+                break
         fits.append(sparse.csr_array(coefficients[None]))
-        if fits[-1].nnz >= SATURATED * rows:
+        if fits[-1].nnz >= most:
             break
     return sparse.vstack(fits, format="csr")
 
@@ -96,7 +100,7 @@ def _solve(sample: Sample, chosen: Array, strength: float, start: Array) -> Arra
         return lasso_path(features, sample.target, alphas=[strength], **options)[1][:, 0]
     features = sample.scaled[:, chosen]
     features.indices, features.indptr = features.indices.astype(np.int32), features.indptr.astype(np.int32)
-    lasso = Lasso(strength, warm_start=True, max_iter=100)
+    lasso = Lasso(strength, warm_start=True, max_iter=50)
     lasso.coef_ = start
     return lasso.fit(features, sample.target / np.sqrt(sample.weights), sample.weights).coef_
 
