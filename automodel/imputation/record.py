@@ -25,6 +25,7 @@ from automodel.uncertainty.spread import tail_chance
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+WEIGHTS = "weights/"  # before the names of the tensors in each of an imputation's `models`
 FUTURES = ("posterior", "imputed")
 WRONG, HARD, TOO_SMALL, FINE = "probably wrong", "hard to predict", "too small to judge", "fine"
 _VERSION_1_NAMES = {

@@ -20,9 +20,9 @@ from automodel.imputation.engine import impute
 from automodel.imputation.execution.cache import Fold
 from automodel.imputation.execution.cluster import on_cluster
 from automodel.imputation.predictive import Categorical, Gaussian
+from automodel.imputation.record import WEIGHTS
 from automodel.imputation.splits import Plan, Split, folds_for
 from automodel.models.tree import tree_state
-from automodel.networks.imputer import WEIGHTS
 from automodel.runs.outcome import Outcome, calibrate, member
 from automodel.runs.settings import Config
 

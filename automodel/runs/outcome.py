@@ -13,9 +13,8 @@ from torch.utils.data import DataLoader
 from automodel.arrays import Array
 from automodel.data.splits import DataSplits
 from automodel.data.text import write_csv
-from automodel.imputation.record import Imputation
+from automodel.imputation.record import WEIGHTS, Imputation
 from automodel.imputation.repeats import group_repeats
-from automodel.networks.imputer import WEIGHTS
 from automodel.runs.build import architecture, model_builder
 from automodel.runs.folder import ISSUES, REPORT, RunFolder
 from automodel.runs.prediction.predictor import Predictor
