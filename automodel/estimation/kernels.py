@@ -38,7 +38,9 @@ def update_each_weight(
 ) -> None:
     """Move each weight's λ. With `spares_unused`, the floor lifts a λ only once its weight has had a gradient."""
     (rule, direction, spares_unused), (usable, floor, floor_change, _, *rates) = setting, scalars
-    used = _if_usable(current.abs().to(usable.dtype), usable).add_(state[0]).sign_() if spares_unused else None
+    used = None
+    if spares_unused:
+        used = _if_usable(current.abs().add_(future.abs()).to(usable.dtype), usable).add_(state[0]).sign_()
     rule.update(state, *_statistics(direction, usable, weight, current, future), rates, floor, floor_change)
     if used is not None:
         state[0].mul_(used)

@@ -162,7 +162,7 @@ class PenaltyLearner:
 
     def _spares_unused(self) -> bool:
         """Without a floor, the λ of a weight that never has a gradient stays at zero by itself."""
-        return self._options.rule == "adam" and self.floor_height > 0 and self._options.floor is None
+        return self._options.rule == "adam" and self.floor_height > 0
 
     def _update_adds_penalty(self, index: int) -> bool:
         grad = self.parameters[index].grad
