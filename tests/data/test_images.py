@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 
@@ -55,3 +56,77 @@ def test_bad_images_and_folders_are_named(monkeypatch):
     monkeypatch.setattr(images, "MAX_PIXELS", 100)
     with pytest.raises(ValueError, match="more than 100 pixels"):
         load_images("photos")
+
+
+def sizes(splits):
+    return splits.source.class_names, len(splits.train), splits.val and len(splits.val), len(splits.test)
+
+
+@pytest.mark.parametrize(
+    ("train", "test"), [("train", "valid"), ("Training", "Testing"), ("seg_train/seg_train", "seg_test/seg_test")]
+)
+def test_folders_named_as_a_split_are_the_split(train, test):
+    swatches(Path("photos", train))
+    swatches(Path("photos", test), each=2, side=40)
+    splits = load_images("photos")
+    assert sizes(splits) == (["green", "red"], 24, None, 4)
+    assert all(Path(path).is_relative_to(Path("photos", train)) for path in splits.places["path"])
+
+
+def test_a_split_in_three_with_a_class_that_training_lacks_and_copies():
+    for part, each in (("train", 12), ("val", 3), ("test", 2)):
+        swatches(Path("photos", part), each)
+    Path("photos/test/green").rename("photos/test/blue")
+    splits = load_images("photos")
+    assert (*sizes(splits), splits.unknown_label_share) == (["green", "red"], 24, 6, 2, 0.5)
+    assert "'blue' (2)" in splits.source.warnings[0]
+    assert "Duplicate images: 5 " in splits.source.warnings[1]
+
+
+def test_a_class_may_be_called_train():
+    root = swatches(Path("photos"))
+    (root / "red").rename(root / "train")
+    assert load_images("photos").source.class_names == ["green", "train"]
+    (root / "green").rename(root / "test")
+    with pytest.raises(ValueError, match=r"split into test, train.*data\.labels"):
+        load_images("photos")
+
+
+@pytest.fixture
+def labels():
+    files = sorted(swatches(Path("photos")).rglob("*.png"))
+    for number, file in enumerate(files):
+        file.rename(f"photos/{number}.png")
+    return pd.DataFrame(
+        {"file": [f"{number}.png" for number in range(24)], "hue": [file.parent.name for file in files]}
+    )
+
+
+@pytest.mark.parametrize("form", ["names", "stems", "windows paths", "no header", "more columns"])
+def test_labels_from_a_table(labels, form):
+    names = {"stems": range(24), "windows paths": "C:\\data\\photos\\" + labels.file}.get(form, labels.file)
+    table = labels.assign(file=names).iloc[::-1, ::-1]
+    more = {"target": "hue"} if form == "more columns" else {}
+    (table.assign(by="me") if more else table).to_csv("labels.csv", index=bool(more), header=form != "no header")
+    splits = load_images("photos", labels="labels.csv", **more)
+    assert sizes(splits) == (["green", "red"], 19, None, 5)
+    assert all(
+        pixels.mean(dim=(1, 2)).argmax() == 1 - label for pixels, label in map(splits.train.__getitem__, range(19))
+    )
+
+
+def test_a_table_may_give_numbers_and_the_split(labels):
+    labels.assign(hue=np.arange(24) / 7, part=["train"] * 20 + ["test"] * 4).to_csv("labels.csv", index=False)
+    splits = load_images("photos", labels="labels.csv")
+    assert splits.task == "regression"
+    np.testing.assert_allclose(splits.test.tensors[1], np.arange(20, 24) / 7)
+
+
+def test_what_a_table_and_a_folder_do_not_share_is_named(labels):
+    labels.replace("3.png", "gone.png").to_csv("labels.csv", index=False)
+    said = " ".join(load_images("photos", labels="labels.csv").source.warnings)
+    assert "'gone.png', and are left out: 5" in said
+    assert f"have no label, and are passed over: {Path('photos/3.png')}" in said
+    labels.replace("20.png", "3.png").to_csv("labels.csv", index=False)
+    with pytest.raises(ValueError, match=r"Row 22 .* second label"):
+        load_images("photos", labels="labels.csv")

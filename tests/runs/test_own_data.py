@@ -1,24 +1,21 @@
 import json
 import os
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from PIL import Image
 from sklearn.datasets import load_digits
 from sklearn.tree import DecisionTreeRegressor
 
 from automodel import Predictor
 from automodel.models.tree import Tree, tree_state
+from automodel.runs.prediction.inputs import read_inputs
 from tests.data.samples import shop, swatches
 
 TABLE = ["experiment=table", "data.path=my shop (1).csv", "output_dir=run"]
 SHORT = ["recipe.epochs=25", "recipe.batch_size=32", "imputation.folds=3", "imputation.imputer.epochs=12"]
-HOSTILE = "=<script>document.title='run'</script>$\\x$"
 
 
 def save(frame):
@@ -140,36 +137,43 @@ def test_a_stored_tree_predicts_as_scikit_learns():
     np.testing.assert_array_equal(tree(torch.tensor(features))[:, 0], fitted.predict(features))
 
 
-@pytest.fixture
-def report(command):
-    save(shop().replace({"Large": HOSTILE}).rename(columns={"town": HOSTILE}))
-    command(*TABLE, "data.target=grade", "recipe.epochs=2")
-    return Path("run/report.html").resolve()
+def test_values_far_outside_the_training_range_are_marked(command, predicted, capsys):
+    save(shop().dropna().assign(Größe=lambda frame: frame["Größe"].map("{} kg".format)))
+    command(*TABLE, "data.target=price", "model=linear")
+    new = shop().head(4).assign(Größe=["5 kg", "5000 g", "9.5", "5000"])
+    with pytest.warns(UserWarning, match=r"'Größe'.*training range.*row 4 \(5000\)"):
+        result = Predictor("run").predict(new.assign(town="Bern", day=new["day"][0], grade="Large"))
+    assert result["out_of_range"].tolist() == [False, False, False, True]
+    assert result["prediction"][0] == pytest.approx(result["prediction"][1])
+    new.to_csv("new.csv", index=False)
+    assert predicted("input=new.csv").iloc[:, -1].tolist() == [False, False, False, True]
+    assert "Warning: Column 'Größe' of new.csv is far outside" in capsys.readouterr().err
 
 
-def test_the_report_is_one_file_in_which_users_text_stays_text(report):
-    page = report.read_text(encoding="utf-8")
-    assert "&lt;script&gt;" in page
-    assert "<script" not in page
-    assert page.count("<img") == page.count('<img src="data:image/png') == 6
-    assert f"'{HOSTILE}" in set(pd.read_csv("run/label_issues.csv")["given"])
+def test_a_run_without_a_header_predicts_with_the_target_or_without(command, predicted):
+    frame = shop().dropna()[["Größe", "price", "town"]]
+    frame.to_csv("my shop (1).csv", index=False, header=False)
+    command(*TABLE, "data.header=false", "data.target=2", "model=linear")
+    frame.drop(columns="price").to_csv("new.csv", index=False, header=False)
+    result = predicted("input=new.csv")["prediction"]
+    np.testing.assert_allclose(result, Predictor("run").predict("my shop (1).csv")["prediction"])
+    np.testing.assert_allclose(result, frame["price"], rtol=0.1)
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on the PATH")
-def test_the_report_renders_in_a_browser_at_phone_width(report, tmp_path):
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
-    browser = ["chromium", *(f"--{flag}" for flag in flags.split()), "--disable-sync", f"--user-data-dir={tmp_path}/p"]
-    browser += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    # Chromium's window has a least width, and a frame has none.
-    Path("phone.html").write_text(
-        f'<body style="margin:0"><iframe src="{report.as_uri()}" style="border:0" width=375 height=9000>'
-    )
-    shot = [
-        "--window-size=600,9000",
-        f"--screenshot={tmp_path}/shot.png",
-        (tmp_path / "phone.html").as_uri(),
-    ]
-    subprocess.run([*browser, *shot], check=True, capture_output=True, timeout=120)
-    inked = np.asarray(Image.open("shot.png").convert("L")) < 230
-    assert inked[1500:2500, :375].any()
-    assert not inked[8950:].any(), "a scroll bar: the page is wider than the phone"
+def test_a_label_that_only_the_test_file_has_counts_as_an_error(command):
+    save(shop())
+    shop().assign(grade=["Huge"] * 10 + list(shop().grade[10:])).to_csv("test.csv")
+    command(*TABLE, "data.target=grade", "data.test_path=test.csv", "model=tree")
+    predicted = Predictor("run").predict("test.csv")["prediction"]
+    error = np.mean(predicted != pd.read_csv("test.csv")["grade"])
+    assert json.loads(Path("run/metrics.json").read_text())["test_error"] == pytest.approx(error)
+    assert Predictor("run").classes == ["Large", "Small"]
+
+
+def test_a_version_1_run_reads_a_file_by_the_rules_of_then():
+    column = {"name": "x", "kind": "number", "centre": 0.0, "scale": 1.0, "gaps": False}
+    reading = {"dayfirst": None, "missing": ["-200"]}
+    inputs = {"kind": "table", "columns": [column], "identifiers": [], "dayfirst": None, "reading": reading}
+    Path("new.csv").write_text("name,x\na,-200\nb,-200.0\nc,1\nd,2\nTotal,3\n")
+    assert next(read_inputs("new.csv", inputs, {})[1]).ravel().tolist() == [0, -200, 1, 2, 3]
+    assert next(read_inputs("new.csv", inputs | {"rules": 2}, {})[1]).ravel().tolist() == [0, 0, 1, 2]

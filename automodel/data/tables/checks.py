@@ -58,15 +58,13 @@ def leaks(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
     targets, cells = rows.targets[sample], rows.cells[sample]
     if len(sample) < FEWEST_ROWS or np.ptp(targets) == 0:
         return
-    if has_classes:
-        shares = np.bincount(targets) / len(targets)
-        by_chance, unavoidable = len(targets) * (1 - shares @ shares), np.count_nonzero(shares) - 1
-        changes = np.array([np.count_nonzero(np.diff(targets[cell.argsort(kind="stable")])) for cell in cells.T])
-        leaking = (changes - unavoidable <= LEAK * by_chance) & (by_chance - unavoidable > 12)
-    else:
-        ranks = pd.Series(targets).rank().to_numpy()
-        steps = np.array([np.mean(np.diff(ranks[cell.argsort(kind="stable")]) ** 2) for cell in cells.T])
-        leaking = steps / (2 * ranks.var()) < LEAK
+    outcome = targets if has_classes else pd.Series(targets).rank().to_numpy()
+    leaking = np.array(
+        [
+            _gives_away(cell, outcome, has_classes, is_ordered=column["kind"] in ("number", "date"))
+            for column, cell in zip(rows.columns, cells.T, strict=True)
+        ]
+    )
     how = "alone predicts" if leaking.sum() == 1 else "each alone predict"
     if not leaking.any() and not has_classes:
         leaking, how = _summands(rows, cells, targets), "together predict"
@@ -76,6 +74,19 @@ def leaks(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
             f"Possible leak: {listed(names, 6)} {how} {target!r} almost perfectly. If that would not be known when "
             "you need a prediction, the test score is too good to be true: leave it out with data.ignore."
         )
+
+
+def _gives_away(cells: Array, targets: Array, has_classes: bool, is_ordered: bool) -> bool:
+    """Whether neighbours differ far less than any two rows do. Among words, only equal ones are neighbours."""
+    order = cells.argsort(kind="stable")
+    steps = np.diff(targets[order])[slice(None) if is_ordered else np.diff(cells[order]) == 0]
+    if len(steps) < len(cells) / 2:
+        return False
+    if not has_classes:
+        return bool(np.mean(steps**2) < LEAK * 2 * targets.var())
+    shares = np.bincount(targets) / len(targets)
+    by_chance, unavoidable = len(steps) * (1 - shares @ shares), is_ordered * (np.count_nonzero(shares) - 1)
+    return bool(np.count_nonzero(steps) - unavoidable <= LEAK * by_chance and by_chance - unavoidable > 12)
 
 
 def _summands(rows: Rows, cells: Array, targets: Array) -> Array:

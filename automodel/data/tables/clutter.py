@@ -81,18 +81,21 @@ class _Column:
     def word(self, row: int) -> str:
         return self.cells.words[self.cells.word[row]] if self.cells.word[row] >= 0 else ""
 
-    def is_odd(self, row: int, peers: Array | None = None) -> bool:
-        """Whether the cell is unlike the column. `peers` counts each word in the rows that are surely data."""
-        if not self.present[row] or self.measured[row]:
+    def is_label(self, row: int) -> bool:
+        """Whether the cell is a word among numbers or dates, as "kg" is, and "1000 t" among bare numbers."""
+        if not (self.present[row] and self.is_measured and self.word(row)):
             return False
-        if self.is_measured:
-            return True
-        if peers is not None and peers[self.cells.word[row]]:
-            return False
+        has_unit = self.cells.quantities[self.cells.word[row]].unit != ""
+        return bool(not self.measured[row] or (has_unit and (self.cells.word < 0).mean() > 0.9))
+
+    def is_odd(self, row: int) -> bool:
+        """Whether the cell is unlike the rest of the column."""
+        if self.is_measured or not (word := self.word(row)) or not self.present[row]:
+            return self.is_label(row)
         if self.usual_words:
             # The start of a usual word is what a file that was cut short ends with.
-            return not any(word.startswith(self.word(row)) and word != self.word(row) for word in self.usual_words)
-        return bool(PROSE.search(self.word(row))) and not self.is_prose
+            return not any(usual.startswith(word) and usual != word for usual in self.usual_words)
+        return bool(PROSE.search(word)) and not self.is_prose
 
 
 def _headers(values: Values) -> Array:
@@ -111,71 +114,55 @@ def _headers(values: Values) -> Array:
 
 def _units(values: Values) -> Array:
     """Rows under the header with words wherever the others have numbers, and their copies under repeated headers."""
-    table = values.table
-    columns = [_Column(values, name) for name in table.cells]
-    found = np.zeros(len(table.cells), bool)
+    columns = [_Column(values, name) for name in values.table.cells]
+    found = np.zeros(len(values.table.cells), bool)
     for row in range(min(UNIT_ROWS, len(found) - 1)):
-        words = numbers = 0
-        for column in columns:
-            if column.present[row] and column.is_measured:
-                # "1000 t" is a unit above bare numbers.
-                is_word = not column.measured[row] or (
-                    column.word(row) != ""
-                    and (column.cells.word < 0).mean() > 0.9
-                    and column.cells.quantities[column.cells.word[row]].unit != ""
-                )
-                words, numbers = words + is_word, numbers + (not is_word)
-        if not words or words < 2 * numbers:
+        filled = [column for column in columns if column.present[row]]
+        labels = sum(column.is_label(row) for column in filled)
+        if not labels or 3 * labels < 2 * sum(column.is_measured for column in filled):
             break
         copies = np.logical_and.reduce([column.cells.word == column.cells.word[row] for column in columns])
-        others = (column for column in columns if column.present[row] and not column.is_measured)
-        if copies.mean() > 0.2 and copies.sum() > 1:
-            break
-        if any((column.cells.word[~copies] == column.cells.word[row]).any() for column in others):
-            break
-        # One word among numbers is a typing mistake if the row has a name of its own.
-        if words == 1 and any(
-            column.present[row] and re.search(r"\d", column.word(row)) and not column.is_measured for column in columns
-        ):
+        wordy = [column for column in filled if not column.is_measured]
+        # A row of data has categories that other rows have too, or an identifier.
+        has_category = any((column.cells.word[~copies] == column.cells.word[row]).any() for column in wordy)
+        has_identifier = labels == 1 and any(re.search(r"\d", column.word(row)) for column in wordy)
+        if has_category or has_identifier or copies.sum() > max(1, 0.2 * len(found)):
             break
         found |= copies
     return found
 
 
 def _notes(values: Values) -> Array:
-    """Rows that start with something unlike its column, and hold nothing else, or little else at the table's end."""
+    """Rows that start with something unlike its column, and hold nothing else, or no data at the table's end."""
     table = values.table
-    names, found = list(table.cells), np.zeros(len(table.cells), bool)
-    if len(names) < 2:
+    columns, found = [_Column(values, name) for name in table.cells], np.zeros(len(table.cells), bool)
+    if len(columns) < 2:
         return found
-    filled = np.column_stack([~values.cells(name).among({""}) for name in names])
+    filled = np.column_stack([~column.cells.among({""}) for column in columns])
     counts, first = filled.sum(axis=1), filled.argmax(axis=1)
-    ragged = table.cells.index.isin(list(table.ragged))
-    sparse = ragged | (counts <= max(min(2, len(names) - 1), len(names) // 3))
-    columns = {place: _Column(values, names[place]) for place in np.unique(first)}
-    peers = {place: column.cells.select(~sparse).counts for place, column in columns.items()}
+    sparse = table.cells.index.isin(list(table.ragged)) | (counts <= max(min(2, len(columns) - 1), len(columns) // 3))
+    in_full_rows = {place: columns[place].cells.select(~sparse).counts for place in np.unique(first)}
 
-    def starts_oddly(row: int) -> bool:
-        return columns[first[row]].is_odd(row, peers[first[row]])
+    def opening(row: int) -> str:
+        """The row's first word if it is odd, and no other full row has it."""
+        column = columns[first[row]]
+        is_new = column.word(row) and in_full_rows[first[row]][column.cells.word[row]] == (not sparse[row])
+        return column.word(row) if is_new and column.is_odd(row) else ""
 
-    def is_prose(row: int) -> bool:
-        return bool(PROSE.search(columns[first[row]].word(row)))
-
-    for row in np.flatnonzero(sparse & (counts > 0)):
-        alone = counts[row] == 1 and (len(names) > 2 or is_prose(row))
-        found[row] = (alone or columns[first[row]].word(row).startswith("#")) and starts_oddly(row)
-    for row in range(len(found) - 1, 0, -1):
-        if found[row]:
-            continue
-        has_numbers = sum(values.cells(name).with_point[row] == values.cells(name).with_point[row] for name in names)
-        # A note with commas in it can have any number of fields.
-        if not (starts_oddly(row) and (is_prose(row) if not sparse[row] else has_numbers <= 1 or is_prose(row))):
+    for row in np.flatnonzero(sparse):
+        word = opening(row)
+        found[row] = word.startswith("#") or bool(
+            word and counts[row] == 1 and (len(columns) > 2 or PROSE.search(word))
+        )
+    for row in np.flatnonzero(~found)[:0:-1]:
+        word = opening(row)
+        if sparse[row]:
+            found[row] = bool(
+                word and (PROSE.search(word) or sum(column.cells.word[row] < 0 for column in columns) < 2)
+            )
+        else:  # A sentence with commas in it can have as many fields as a row.
+            others = (column.is_label(row) for column in columns[first[row] + 1 :])
+            found[row] = bool(word and PROSE.search(word) and any(others))
+        if not found[row]:
             break
-        if not sparse[row] and not any(
-            _Column(values, name).is_odd(row) and _Column(values, name).is_measured
-            for name in names
-            if name != names[first[row]]
-        ):
-            break
-        found[row] = True
     return found & ~find_totals(values) if found.any() else found

@@ -65,7 +65,7 @@ def find_table(
     # A title is narrower than the header, and may happen to be a column's name.
     start = max([*wide, *range(len(counts))], key=lambda place: matches(rows[place][1]))
     unsure = header is None and matches(rows[start][1]) < 2
-    if unsure and all(_looks_like_data(rows[place][1], rows[place + 1 :]) for place in {wide[0], start}):
+    if unsure and all(_looks_like_data(rows[place][1], rows[place + 1 :], wanted) for place in {wide[0], start}):
         raise InputError(
             f"{source} seems to have no header: row {rows[wide[0]][0]} holds {listed(rows[wide[0]][1], 5):.100}, "
             "like the rows below it. Pass data.header=false, and name the columns by number from 1, as in data.target="
@@ -80,9 +80,10 @@ def _is_called(sheet: Sheet, name: str) -> bool:
     return key(name) in (key(sheet.name), key(PurePosixPath(sheet.name).name))
 
 
-def _looks_like_data(header: list[str], body: list[Row]) -> bool:
+def _looks_like_data(header: list[str], body: list[Row], wanted: set[str]) -> bool:
     """Years, wavelengths and 0, 1, 2 are numbers that name columns, but they run in order."""
-    below = [cells for _, cells in body[:HEADER_DEPTH] if len(cells) == len(header) and cells != header]
+    below = [cells for _, cells in body[:HEADER_DEPTH] if len(cells) == len(header)]
+    below = [cells for cells in below if any(key(cell) != key(name) for cell, name in zip(cells, header, strict=True))]
     if len(below) < 5:
         return False
     numbers, recurring, new = [], 0, 0
@@ -93,11 +94,12 @@ def _looks_like_data(header: list[str], body: list[Row]) -> bool:
             numbers.append(np.fmin(*quantity[:2]))
         elif word in map(key, column):
             recurring += 1
-        elif 2 * sum(bool(read_quantity(key(cell))) for cell in column) > len(column):
+        elif word in wanted or 2 * sum(bool(read_quantity(key(cell))) for cell in column) > len(column):
             return False
         else:
             new += 1
-    in_order = len(numbers) < 2 or set(np.sign(np.diff(numbers))) in ({1}, {-1})
+    steps = np.diff(numbers)
+    in_order = len(set(steps if len(steps) < 7 else np.sign(steps))) <= 1 and steps.all()
     if recurring > new or (recurring and numbers):
         return len(header) > 1
     return not in_order and len(numbers) > new and not all(1800 < number < 2200 for number in numbers)

@@ -20,7 +20,7 @@ from automodel.errors import InputError
 MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", r"\n", "?", ".", "--", "missing"}
 # Among words, these are categories.
 MISSING_NUMBER = {"none", "nil", "-", "–", "—", "..", "...", ":", "#value!", "#div/0!", "#ref!", "#num!", "#name?"}
-MISSING_NUMBER |= {"#null!", "#nv", "#wert!", "#n/d", "#н/д"}
+MISSING_NUMBER |= {"$ -", "$-", "£ -", "£-", "€ -", "- €", "#null!", "#nv", "#wert!", "#n/d", "#н/д"}
 REGION_CODE = re.compile(r"(?!NO$|OK$)[A-Z]{2}|EMEA|APAC|LATAM")
 LARGEST = 1e30
 

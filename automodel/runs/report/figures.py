@@ -1,100 +1,107 @@
-"""The report's figures. They use no pyplot state and need no screen."""
+"""The report's plots. They use no pyplot state and need no screen.
 
-from collections.abc import Mapping, Sequence
+They hold none of the user's text, for which Matplotlib's font may lack the letters. Whatever has names is HTML.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 from torch import Tensor
 
 from automodel.arrays import Array
-from automodel.networks.callback.monitoring import strength_image
+from automodel.runs.report.wording import short_number
 from automodel.uncertainty.conformal import Forecast
 
-MOST_LABELS = 25
+MOST_DOTS, MOST_INTERVALS = 1500, 150
+BLUE, ORANGE = "#2563a8", "#c2500f"
 
 
 def _axes() -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(4.5, 4.5), layout="constrained")
-    return figure, figure.subplots()
-
-
-def _short(names: Sequence[str]) -> list[str]:
-    return [name if len(name) <= 24 else f"{name[:23]}…" for name in names]
+    # Fixed margins, since working them out draws the figure twice.
+    figure = Figure(figsize=(4.2, 4.0))
+    axes = figure.add_axes((0.18, 0.13, 0.78, 0.83))
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
 
 
 def curves(table: pd.DataFrame) -> Figure:
+    """Each loss by epoch or depth."""
     figure, axes = _axes()
     for name in table:
         axes.plot(table[name], marker="." if len(table) < 30 else "", label=name)
     axes.set(xlabel=table.index.name, ylabel="loss")
     axes.locator_params(axis="x", integer=True)
+    axes.locator_params(nbins=5)
     axes.legend()
     return figure
 
 
 def reliability(probabilities: Array, labels: Array) -> Figure:
+    """How often the model is right, against how sure it is."""
     confidence, right = probabilities.max(axis=1), probabilities.argmax(axis=1) == labels
     bins = np.array_split(confidence.argsort(), np.clip(len(labels) // 25, 1, 10))
     figure, axes = _axes()
     axes.plot([0, 1], [0, 1], "--", color="grey")
-    axes.plot([confidence[rows].mean() for rows in bins], [right[rows].mean() for rows in bins], "o-")
-    axes.set(xlabel="the model's confidence", ylabel="share of test rows that are right", aspect="equal")
+    axes.plot([confidence[rows].mean() for rows in bins], [right[rows].mean() for rows in bins], "o-", color=BLUE)
+    axes.set(xlabel="the model's confidence", ylabel="share of test rows that are right")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
     return figure
 
 
-def predicted_and_true(forecast: Forecast, targets: Array, name: str) -> Figure:
-    order = np.argsort(forecast.values)[:: -(-len(targets) // 2000)]
+def is_skewed(forecast: Forecast, targets: Array) -> bool:
+    """Whether most dots would crowd into a corner, unless the axes are logarithmic."""
+    low = min(targets.min(), forecast.values.min())
+    return bool(low > 0 and targets.max() > 20 * low and np.median(targets) < 0.2 * targets.max())
+
+
+def predicted_and_actual(forecast: Forecast, targets: Array) -> Figure:
+    """A dot for each test row, and the intervals of some."""
+    values, order = forecast.values, np.argsort(forecast.values)
+    dots, some = (order[:: -(-len(order) // most)] for most in (MOST_DOTS, MOST_INTERVALS))
     figure, axes = _axes()
+    skewed = is_skewed(forecast, targets)
+    if skewed:
+        axes.set(xscale="log", yscale="log")
+    inside = np.ones(len(targets), bool) if forecast.region is None else forecast.covers(targets)
+    axes.plot(values[order[[0, -1]]], values[order[[0, -1]]], "--", color="grey")
+    for rows, colour in ((dots[inside[dots]], BLUE), (dots[~inside[dots]], ORANGE)):
+        axes.plot(values[rows], targets[rows], ".", color=colour, markersize=6 if len(dots) < 200 else 3)
     if forecast.region is not None:
-        axes.fill_between(forecast.values[order], *forecast.region[order].T, alpha=0.2, linewidth=0)
-    axes.plot(forecast.values[order], forecast.values[order], "--", color="grey")
-    axes.plot(forecast.values[order], targets[order], ".")
-    axes.set(xlabel=f"predicted {name:.30}", ylabel=f"true {name:.30}")
+        least = min(targets.min(), values.min()) / 2 if skewed else -np.inf
+        axes.vlines(values[some], *np.maximum(forecast.region[some], least).T, color=BLUE, alpha=0.18, zorder=0)
+    for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
+        axis.set_major_locator(
+            LogLocator(subs=(1, 3) if high < 500 * low else (1,)) if skewed and high > 10 * low else MaxNLocator(5)
+        )
+        axis.set_major_formatter(FuncFormatter(lambda value, _: short_number(value)))
+        axis.set_minor_formatter(NullFormatter())
+    axes.set(xlabel="predicted", ylabel="actual")
     return figure
 
 
-def bars(names: Sequence[str], values: Sequence[float] | Array, label: str) -> Figure:
+def confusion(counts: Array) -> Figure:
+    """For too many classes to name."""
     figure, axes = _axes()
-    if len(names) > 2 * MOST_LABELS:
-        axes.plot(values, linewidth=0.8)
-        ticks = np.linspace(0, len(names) - 1, 8).astype(int)
-        axes.set_xticks(ticks, _short([names[tick] for tick in ticks]), rotation=60, ha="right")
-        axes.set_ylabel(label)
-        return figure
-    axes.barh(range(len(names)), values)
-    axes.set_yticks(range(len(names)), _short(names), fontsize=10 if len(names) <= MOST_LABELS else 6)
-    axes.ticklabel_format(axis="x", scilimits=(-2, 4))
-    axes.set_xlabel(label)
-    axes.invert_yaxis()
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    axes.imshow(shares**0.5, cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
+    axes.set(xlabel="predicted class", ylabel="actual class", xticks=[], yticks=[], position=(0.08, 0.08, 0.9, 0.9))
+    axes.spines[:].set_visible(True)
     return figure
 
 
-def strength_by_layer(strengths: Mapping[str, Tensor]) -> Figure:
-    names = [name.removeprefix("model.") for name in strengths]
-    return bars(names, [float(strength.mean()) for strength in strengths.values()], "mean λ")
+def strength_by_pixel(first: Tensor, shape: Sequence[int]) -> Figure:
+    """The first layer's λ. A convolution has the same weights at every pixel, so its kernels are shown."""
+    from automodel.networks.callback.monitoring import strength_image  # Here, so that a table needs no Lightning.
 
-
-def strength_by_input(first: Tensor, shape: Sequence[int], names: Sequence[str]) -> Figure:
-    """A convolution has the same weights at every pixel, so its kernels are shown."""
-    one_each = first.ndim == 2 and first.shape[1] == np.prod(shape)
-    if names and one_each:
-        return bars(names, first.mean(dim=0).numpy(), "mean λ")
     figure, axes = _axes()
-    by_pixel = one_each and len(shape) == 3
+    by_pixel = first.ndim == 2 and first.shape[1] == np.prod(shape)
     image = first.mean(dim=0).view(*shape).mean(dim=0) if by_pixel else strength_image(first)
-    figure.colorbar(axes.imshow(image.numpy()), shrink=0.7, label="mean λ" if by_pixel else "λ over the largest")
+    axes.imshow(image.numpy())
+    axes.set(position=(0.02, 0.02, 0.96, 0.96))
     axes.set_axis_off()
-    return figure
-
-
-def noise_matrix(matrix: Array, names: Sequence[str]) -> Figure:
-    figure, axes = _axes()
-    wrong = np.where(np.eye(len(matrix), dtype=bool), np.nan, 100 * matrix)
-    figure.colorbar(axes.imshow(wrong, cmap="Oranges", vmin=0, vmax=max(5, np.nanmax(wrong))), shrink=0.7, label="%")
-    if len(names) <= MOST_LABELS:
-        axes.set_xticks(range(len(names)), _short(names), rotation=90 if max(map(len, names)) > 2 else 0)
-        axes.set_yticks(range(len(names)), _short(names))
-    axes.set(xlabel="given label", ylabel="true class")
     return figure

@@ -12,6 +12,7 @@ import numpy as np
 from automodel.data.tables.formats.sheet import Row
 
 FIELD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+CRAMMED = re.compile(r'  |^"[^"]*"$|^"[^"]*" | "[^"]*"$|^[-+]?[\d.]+( [-+]?[\d.]+)+$')
 RULE = re.compile(r"[-=+_ \t]*")
 LONGEST_LINE = 20_000
 
@@ -19,7 +20,7 @@ Span = tuple[int, int]
 
 
 def split_aligned(text: str) -> list[Row]:
-    """Rows split at every space if that gives each the same width, and otherwise by the columns' positions."""
+    """Rows split by the columns' positions if they line up, and otherwise at every space."""
     lines = [(number, line) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1) if not RULE.fullmatch(line)]
     split = [(number, _fields(line)) for number, line in lines]
     if not split:
@@ -28,11 +29,16 @@ def split_aligned(text: str) -> list[Row]:
     # A title above the table, or a note below it, runs across the gaps between columns.
     wide = [place for place, (_, cells) in enumerate(split) if len(cells) > 0.75 * usual or "  " in lines[place][1]]
     start, stop = wide[0], wide[-1] + 1
-    rows = split[start:stop]
-    if any(len(cells) != usual for _, cells in rows):
-        rows = _by_position(lines[start:stop], usual) or rows
+    rows = _by_position(lines[start:stop], usual)
+    if rows is None or _are_crammed(rows):
+        rows = split[start:stop]
     whole = [(number, [line.strip()]) for number, line in (*lines[:start], *lines[stop:])]
     return [*whole[:start], *rows, *whole[start:]]
+
+
+def _are_crammed(rows: list[Row]) -> bool:
+    """Whether cells hold several values, as where a long value has pushed the rest of its line along."""
+    return any(CRAMMED.search(cell) for _, cells in rows[:2000] if len(cells) > 1 for cell in cells)
 
 
 def _fields(line: str) -> list[str]:

@@ -20,7 +20,7 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-WESTERN = "cp1252"
+WESTERN, SAMPLE_BYTES = "cp1252", 100_000
 # What Windows, old Macs and DOS save in. Left to choose among all it knows, the detector often picks a rare relative.
 LEGACY = [
     *(WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
@@ -94,6 +94,8 @@ def guess_encoding(content: bytes, expected: Collection[str] = ()) -> str:
     """
     lines = (line for line in content.splitlines() if not line.isascii())
     sample = b"\n".join(islice(lines, 1000))
+    if (end := max(sample.rfind(gap, 0, SAMPLE_BYTES) for gap in (b" ", b",", b"\n"))) > SAMPLE_BYTES / 2:
+        sample = sample[:end]  # between two characters, in any encoding
     names = [key(name) for name in expected if not name.isascii()]
     found = {name: sum(map(key(sample[:20_000].decode(name, "replace")).__contains__, names)) for name in LEGACY}
     candidates = [name for name in LEGACY if found[name] == max(found.values()) and _decodes(sample, name)]
@@ -101,5 +103,7 @@ def guess_encoding(content: bytes, expected: Collection[str] = ()) -> str:
         words = {word for word in re.split(r"[\0-@]+", sample.decode(WESTERN)) if not word.isascii()}
         if sum(bool(NOT_WESTERN.search(word)) for word in words) <= 0.15 * len(words):
             return WESTERN
-    best = from_bytes(sample, cp_isolation=candidates).best() if candidates else None
+    # The detector expects prose: it takes a table's digits and delimiters for damage, and guesses badly on a few words.
+    prose = re.sub(rb"[\0-@]+", b" ", sample) + b" "
+    best = from_bytes(prose * (1 + 300 // len(prose)), cp_isolation=candidates).best() if candidates else None
     return best.encoding if best is not None else next(iter(candidates), WESTERN)

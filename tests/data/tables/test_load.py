@@ -1,5 +1,4 @@
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,31 +10,14 @@ from automodel.data.splits import split_rows
 from automodel.data.tables import encoding
 from automodel.data.tables.formats import sizes
 from automodel.data.tables.load import load_table
-from automodel.data.tables.opening import Reading, open_table
 from automodel.data.text import write_csv
 from tests.data.samples import shop
+from tests.data.tables.helpers import CLEAN, FILE, column, load, tensors
 from tests.toys import assert_identical
-
-FILE = Path("table.csv")
-CLEAN = shop().to_csv(index=False)
-
-
-def load(content=CLEAN, target="price", **options):
-    FILE.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return load_table(str(FILE), target, **options)
-
-
-def tensors(splits):
-    return splits.train.tensors, splits.test.tensors
 
 
 def dated(pattern):
     return shop().to_csv(index=False, date_format=pattern)
-
-
-def column(*words, **options):
-    FILE.write_text("name\tother\n" + "".join(f"{word}\tx\n" for word in words), encoding="utf-8")
-    return open_table(FILE, ["name"], Reading(**options))
 
 
 SAVED = {
@@ -89,7 +71,7 @@ def test_the_encoding_is_learnt_from_the_training_rows_alone():
     np.testing.assert_allclose(features["Größe"], ((size - size.mean()) / size.std(ddof=0)).fillna(0), atol=1e-6)
     np.testing.assert_array_equal(features["Größe is missing"], size.isna())
     np.testing.assert_array_equal(features["town = bern"], frame["town"] == "Bern")
-    np.testing.assert_allclose(features["day"].corr(frame["day"].dt.dayofyear.reset_index(drop=True)), 1)
+    np.testing.assert_allclose(features["day"].corr(frame["day"].dt.day_of_year.reset_index(drop=True)), 1)
     np.testing.assert_array_equal(splits.train.tensors[1], frame["price"])
     assert splits.places["order id"].tolist() == frame["order id"].tolist()
 

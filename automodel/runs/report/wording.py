@@ -1,0 +1,30 @@
+"""Numbers as people write them, without exponents."""
+
+import math
+
+import numpy as np
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Rounded to `digits` significant digits, as in 18,600 or 0.00412."""
+    if not math.isfinite(value) or not 1e-10 < abs(value) < 1e16:
+        return f"{value or 0:.{digits}g}"
+    whole, point, fraction = np.format_float_positional(abs(value), digits, fractional=False, trim="-").partition(".")
+    return f"{'−' if value < 0 else ''}{int(whole):,}{point}{fraction}"
+
+
+def short_number(value: float) -> str:
+    """For an axis, as in 250k."""
+    for size, letter in ((1e9, "bn"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= max(size, 1e4):
+            return number(value / size, 5) + letter
+    return f"{value:.6g}"
+
+
+def percent(share: float | None) -> str:
+    """As in 92.5%. What is not quite all or nothing is never rounded to it."""
+    if share is None:
+        return "–"
+    if 0.9995 <= share < 1:
+        return "over 99.9%"
+    return "under 0.1%" if 0 < share < 0.0005 else f"{round(100 * share, 1):g}%"

@@ -1,0 +1,174 @@
+import html
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from PIL import Image
+from sklearn import metrics
+from torch.utils.data import TensorDataset
+
+from automodel.data.splits import DataSplits, Source
+from automodel.runs.report import importance, quality
+from automodel.runs.report.findings import Findings
+from automodel.runs.report.page import write_report
+from automodel.runs.report.wording import number, percent
+from automodel.uncertainty.conformal import Forecast
+from tests.data.samples import shop
+from tests.data.tables.helpers import CLEAN, load
+
+HOSTILE = "=<script>document.title='run'</script>$\\x$"
+TABLE = ["experiment=table", "data.path=shop.csv", "output_dir=run", "model=mlp"]
+
+
+def made_up(targets, classes=1, width=3, **more):
+    rows = TensorDataset(torch.randn(len(targets), width), torch.tensor(targets))
+    names = [f"class {one}" for one in range(classes)] if classes > 1 else []
+    source = Source("made up", class_names=names, feature_names=[f"x{column}" for column in range(width)])
+    return DataSplits(rows, rows, classes, source=source, **more)
+
+
+def words_of(splits, predict, strengths=None, **found):
+    values = predict([splits.test.tensors[0]])
+    predictor, found = SimpleNamespace(values=predict), {"seconds": 1, **found}
+    findings = Findings(splits, predictor, found, Forecast(values, None), None, pd.DataFrame(), strengths or {})
+    write_report(findings, None, Path("report.html"))
+    page = Path("report.html").read_text(encoding="utf-8").partition("<body>")[2]
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
+
+
+def first_feature(batches):
+    return torch.cat(list(batches))[:, 0].double().numpy()
+
+
+@pytest.mark.parametrize("classes", [2, 5])
+def test_the_figures_for_classes_are_scikit_learns(classes):
+    rng = np.random.default_rng(0)
+    labels, weights = rng.integers(classes, size=200), rng.uniform(size=200)
+    chances = 0.8 * rng.dirichlet(np.ones(classes), 200) + 0.2 * np.eye(classes)[labels]
+    splits, forecast, answers = (
+        made_up(labels, classes, test_weights=weights),
+        Forecast(chances, None),
+        chances.argmax(1),
+    )
+    expected = [
+        metrics.accuracy_score(labels, answers, sample_weight=weights),
+        metrics.balanced_accuracy_score(labels, answers, sample_weight=weights),
+        metrics.roc_auc_score(
+            labels, chances if classes > 2 else chances[:, 1], sample_weight=weights, multi_class="ovr"
+        ),
+    ]
+    np.testing.assert_allclose([score.model for score in quality.class_scores(forecast, splits)], expected)
+    np.testing.assert_array_equal(quality.confusion(forecast, splits), metrics.confusion_matrix(labels, answers))
+    found = sorted(quality.by_class(forecast, splits), key=lambda item: item["name"])
+    expected = metrics.precision_recall_fscore_support(labels, answers)[:2]
+    np.testing.assert_allclose([[item[name] for item in found] for name in ("precision", "recall")], expected)
+
+
+def test_the_figures_for_numbers_are_scikit_learns():
+    targets, values, weights = np.random.default_rng(0).uniform(size=(3, 50))
+    scores = quality.number_scores(Forecast(values, None), made_up(targets, weights=weights, test_weights=weights))
+    mean = np.full(50, np.average(targets, weights=weights))
+    figures = metrics.mean_absolute_error, metrics.root_mean_squared_error, metrics.r2_score
+    expected = [[figure(targets, answer, sample_weight=weights) for answer in (values, mean)] for figure in figures]
+    np.testing.assert_allclose([[score.model, score.guess] for score in scores], expected, atol=1e-12)
+
+
+def test_importance_has_its_closed_form():
+    splits = made_up(np.zeros(1000))
+    splits.test.tensors[1][:] = splits.test.tensors[0][:, 0]
+    rises = dict(importance.permutation_importance(first_feature, splits).rises)
+    # The mean distance between two standard normal draws.
+    assert rises == pytest.approx({"x0": 2 / np.sqrt(np.pi), "x1": 0, "x2": 0}, rel=0.07)
+
+
+def test_importance_is_by_the_users_columns():
+    splits = load()
+    bern = splits.source.feature_names.index("town = bern")
+    found = importance.permutation_importance(
+        lambda rows: 1500 + 900 * first_feature(x[:, bern:] for x in rows), splits
+    )
+    assert {name: bool(rise) for name, rise in found.rises} == {
+        "town": True,
+        "Größe": False,
+        "day": False,
+        "grade": False,
+    }
+
+
+@pytest.mark.parametrize(("rows", "width"), [(50_000, 4), (300, 150), (300, 3000)])
+def test_the_cost_of_importance_is_bounded(rows, width):
+    asked = []
+
+    def predict(batches):
+        asked.extend(map(len, batches))
+        return np.zeros(sum(asked))
+
+    found = importance.permutation_importance(predict, made_up(np.zeros(rows), width=width))
+    assert sum(asked) <= importance.MOST_ROWS + importance.ROWS_EACH
+    assert len(found.rises) == (width if width < 200 else importance.BLOCKS)
+
+
+def test_numbers_have_no_exponents():
+    assert list(map(number, (18_612.3, -0.000412345, 2.0, 0.0, 999.9))) == ["18,600", "−0.000412", "2", "0", "1,000"]
+    assert list(map(percent, (0.9, 0.99999, 1.0, 1e-5))) == ["90%", "over 99.9%", "100%", "under 0.1%"]
+
+
+def test_the_page_answers_the_owners_questions_in_order():
+    choices = {"inputs": {"chosen": "generated", "held_out_loss": {"observed": 0.31, "generated": 0.27}}}
+    splits = load(CLEAN + "Source: our books,,,,,\n")
+    found = {"choices": choices, "model_weights": {"trees": 0.25, "networks": 0.75}}
+    words = words_of(splits, lambda rows: 2e4 * first_feature(rows), {"1.weight": torch.tensor(0.0)}, **found)
+    order = [
+        *("no better than that", "How good is it?", "R²", "Is anything wrong with my data?", "Source: our books"),
+        *("Where does it go wrong?", "Which columns matter?", "Which rows should I look at?"),
+        *("What did the method decide?", "observed 0.31 generated 0.27", "augmentation", "networks 75% trees 25%"),
+    ]
+    assert sorted(order, key=words.index) == order
+    assert re.search(r"average error of \d\d,\d00 ", words)
+
+
+def test_fifty_classes_get_their_commonest_mistakes_by_name():
+    words = words_of(made_up(np.r_[0:50, 7, 7], 50), lambda rows: np.eye(50)[np.full(len(first_feature(rows)), 3)])
+    assert "Actual Predicted Rows class 7 class 3 3 " in words
+
+
+@pytest.fixture
+def report(command):
+    shop().replace({"Large": HOSTILE}).rename(columns={"town": HOSTILE}).to_csv("shop.csv", index=False)
+    command(*TABLE, "data.target=grade", "recipe.epochs=2", "imputation.folds=2", "imputation.imputer.epochs=2")
+    return Path("run/report.html").resolve()
+
+
+def test_the_report_is_one_file_in_which_users_text_stays_text(report):
+    page = report.read_text(encoding="utf-8")
+    assert "&lt;script&gt;" in page
+    assert "<script" not in page
+    assert page.count("<img") == page.count('<img src="data:image/png') == 3
+    assert f"'{HOSTILE}" in set(pd.read_csv("run/label_issues.csv")["given"])
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on the PATH")
+def test_the_report_renders_in_a_browser_at_phone_width(report, tmp_path):
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+    browser = ["chromium", *(f"--{flag}" for flag in flags.split()), "--disable-sync", f"--user-data-dir={tmp_path}/p"]
+    browser += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    # Chromium's window has a least width, and a frame has none.
+    Path("phone.html").write_text(
+        f'<body style="margin:0"><iframe src="{report.as_uri()}" style="border:0" width=375 height=9000>'
+    )
+    shot = [
+        "--window-size=600,9000",
+        f"--screenshot={tmp_path}/shot.png",
+        (tmp_path / "phone.html").as_uri(),
+    ]
+    subprocess.run([*browser, *shot], check=True, capture_output=True, timeout=120)
+    inked = np.asarray(Image.open("shot.png").convert("L")) < 230
+    assert inked[1500:2500, :375].any()
+    assert not inked[8950:].any(), "a scroll bar: the page is wider than the phone"
