@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from automodel.arrays import Array
 from automodel.errors import AutomodelError, DivergenceError
 from automodel.imputation.calibration import measure_calibration
-from automodel.imputation.execution.cache import Fold, FoldCache
+from automodel.imputation.execution.cache import Fold, FoldCache, fold_key
 from automodel.imputation.predictive import Predictive
 from automodel.imputation.record import Imputation
 from automodel.imputation.splits import Plan, Split
@@ -36,22 +36,28 @@ def impute(
 ) -> Imputation:
     """Run one round for each candidate ratio, keep the best calibrated, and run the other rounds at that ratio."""
     codes = plan.group_codes(len(targets), groups)
-    fitter = _RoundFitter(imputer, cache, n_jobs, on_fold)
+    return impute_with(FoldFitter(imputer, cache, n_jobs, on_fold), targets, plan, partial(plan.splits, codes))
+
+
+def impute_with(
+    fitter: "FoldFitter", targets: Array, plan: Plan, splits: Callable[[int, float], list[Split]]
+) -> Imputation:
+    """As `impute`, with a fitter that may know some folds already. `splits` gives those of a round and a ratio."""
 
     def later_rounds(ratio: float) -> list[list[Split]]:
-        return [plan.splits(codes, index, ratio) for index in range(1, plan.rounds)]
+        return [splits(index, ratio) for index in range(1, plan.rounds)]
 
     # With one candidate there is no choice to wait for, and all the fits can run side by side.
     count = len(plan.candidates)
-    first = [plan.splits(codes, 0, ratio) for ratio in plan.candidates]
-    fitted = fitter.fit(first + (later_rounds(plan.candidates[0]) if count == 1 else []))
+    first = [splits(0, ratio) for ratio in plan.candidates]
+    fitted = fitter.rounds(first + (later_rounds(plan.candidates[0]) if count == 1 else []))
     trials = fitted[:count]
     cdf_values = [_cdf_values(trial.predictive, targets, plan) for trial in trials]
     tests = [measure_calibration(values) for values in cdf_values]
     best = int(np.argmin([test.statistic for test in tests]))
     ratio = plan.candidates[best]
 
-    rounds = [trials[best], *(fitted[1:] if count == 1 else fitter.fit(later_rounds(ratio)))]
+    rounds = [trials[best], *(fitted[1:] if count == 1 else fitter.rounds(later_rounds(ratio)))]
     return Imputation(
         ratio=ratio,
         calibration=dict(zip(plan.candidates, tests, strict=True)),
@@ -74,8 +80,8 @@ def impute_and_stack(
 ) -> Imputation:
     """For imputers that predict with many models at once. `stack` turns their rounds into one distribution a row."""
     codes, (ratio,) = plan.group_codes(len(targets), groups), plan.candidates
-    fitter = _RoundFitter(imputer, None, n_jobs, lambda: None)
-    fitted = fitter.fit([plan.splits(codes, index, ratio) for index in range(plan.rounds)])
+    fitter = FoldFitter(imputer, n_jobs=n_jobs)
+    fitted = fitter.rounds([plan.splits(codes, index, ratio) for index in range(plan.rounds)])
     rounds = tuple(stack([one.predictive for one in fitted]))
     cdf_values = _cdf_values(rounds[0], targets, plan)
     models = tuple(model for one in fitted for model in one.models if model)
@@ -92,17 +98,25 @@ class _Round(NamedTuple):
     models: list[Mapping[str, Array]]
 
 
-class _RoundFitter:
+class FoldFitter:
+    """Fits an imputer to splits, side by side. No split is fitted twice: it is remembered, and kept in `cache`."""
+
     def __init__(
-        self, imputer: Imputer, cache: FoldCache | None, n_jobs: int | None, on_fold: Callable[[], None]
+        self,
+        imputer: Imputer,
+        cache: FoldCache | None = None,
+        n_jobs: int | None = 1,
+        on_fold: Callable[[], None] = lambda: None,
     ) -> None:
         # One function for all the calls, since a cluster gets each function, with its data, once.
         self.fit_one = partial(_fit, imputer)
         self.cache, self.n_jobs, self.on_fold = cache, n_jobs, on_fold
         self.cached_seconds = 0.0
+        self._remembered: dict[str, Fold] = {}
 
-    def fit(self, rounds: Sequence[Sequence[Split]]) -> list[_Round]:
-        folds = iter(self._folds([split for splits in rounds for split in splits]))
+    def rounds(self, rounds: Sequence[Sequence[Split]]) -> list[_Round]:
+        """Each round's predictions, joined in the order of the rows."""
+        folds = iter(self.folds([split for splits in rounds for split in splits]))
         assembled = []
         for splits in rounds:
             done = [next(folds) for _ in splits]
@@ -112,10 +126,13 @@ class _RoundFitter:
             assembled.append(_Round(whole, [fold.model for fold in done]))
         return assembled
 
-    def _folds(self, splits: Sequence[Split]) -> list[Fold]:
+    def folds(self, splits: Sequence[Split], remember: bool = False) -> list[Fold]:
+        """A fitted fold for each split. With `remember`, a later call gets these again at no cost."""
         done: dict[int, Fold] = {}
         for index, split in enumerate(splits):
-            if self.cache is not None and (fold := self.cache.load(split)) is not None:
+            if self._remembered and (key := fold_key("", split)) in self._remembered:
+                done[index] = self._remembered[key]
+            elif self.cache is not None and (fold := self.cache.load(split)) is not None:
                 done[index] = fold
                 self.cached_seconds += fold.seconds
                 self.on_fold()
@@ -124,6 +141,8 @@ class _RoundFitter:
                 self.cache.store(splits[index], fold)
             done[index] = fold
             self.on_fold()
+        if remember:
+            self._remembered |= {fold_key("", splits[index]): fold for index, fold in done.items()}
         return [done[index] for index in range(len(splits))]
 
     def _run(self, work: Sequence[tuple[int, Split]]) -> Iterator[tuple[int, Fold]]:

@@ -1,8 +1,11 @@
 """The whole method's data: current batches as observed, and future batches as imputed."""
 
+import logging
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,29 +16,33 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from automodel.defaults import IMPUTATION, RECIPE
-from automodel.errors import AutomodelError, InputError, check_choice, check_integer
-from automodel.imputation.engine import impute
+from automodel.errors import AutomodelError, InputError, check_choice, check_integer, check_number
+from automodel.imputation.choice import Choice
 from automodel.imputation.execution.cache import FoldCache
-from automodel.imputation.execution.cluster import check_scheduler, on_cluster
+from automodel.imputation.execution.cluster import check_scheduler
 from automodel.imputation.record import FUTURES, Imputation
 from automodel.imputation.splits import Plan
-from automodel.networks.fingerprint import model_fingerprint, probe
-from automodel.networks.imputer import ImputerSettings, NetworkImputer, fresh_model
+from automodel.networks.callback.guidance import Guidance
+from automodel.networks.generated import INPUTS, Transform
+from automodel.networks.imputer import ImputerSettings, NetworkImputer
+from automodel.networks.imputing import Imputing
 from automodel.networks.plain_data import TRAIN, PlainDataModule
-from automodel.networks.rows import model_inputs
+from automodel.networks.runtime.loaders import Serve
 from automodel.networks.runtime.placement import Placement
-from automodel.networks.runtime.progress import fit_progress
-from automodel.networks.schedule import default_epochs
+from automodel.networks.schedule import default_epochs, planned_steps
+from automodel.networks.serving import BatchServer
 from automodel.networks.tasks import make_task
+from automodel.networks.trials import Decision
 from automodel.seeds import derive_seed
 
-# Raise this when a change to `NetworkImputer` changes its results, so that no cached fold outlives it.
-IMPUTER_REVISION = 1
-PROBE_ROWS = 4
+log = logging.getLogger(__name__)
 
 
 class AMDataModule(PlainDataModule):
-    """Fits the imputers when training starts, on the trainer's device, and serves current and future batches.
+    """Lets held-out rows decide how to regularise, and serves the training batches and their future.
+
+    When training starts it fits imputers on the trainer's device: short runs that each predict rows that they never
+    saw. They choose how much penalty there is and which inputs to generate, and they find doubtful labels.
 
     Args:
         train_set: A map-style dataset of (x, y), where y is a class's index or one number.
@@ -57,9 +64,16 @@ class AMDataModule(PlainDataModule):
             momentum, lr_decay, penalty, per, rule, every, strength_lr, initial_strength, floor and biases.
         num_workers: Loader processes, for a dataset that is read on demand.
         scheduler: Fit the imputers on a Dask cluster, given by its address or a `Client`. `n_jobs` is then unused.
+        multiples: The candidate multiples of the learned penalty, of which held-out rows choose one. With None, the
+            penalty is used unchecked and learns from a separately shuffled future, as in the paper.
+        inputs: "generated" tries augmentation, for images or with a `transform`, and keeps it where held-out rows
+            gain. "observed" trains on the inputs as they are.
+        transform: Your own augmentation, in place of random warps. It gets each batch of inputs, on the model's device.
+        future_weight: For classes, the posterior's share in the targets that the weights learn from, from 0 to 1.
     """
 
     keeps_imputers = False  # Their weights, which the command line needs for prediction.
+    format_version = 2  # 1 judges labels and splits rows as the first release did, to finish a run that it began.
 
     def __init__(
         self,
@@ -82,6 +96,10 @@ class AMDataModule(PlainDataModule):
         imputer: Mapping[str, Any] | None = None,
         num_workers: int = 0,
         scheduler: Any = None,
+        multiples: Sequence[float] | None = tuple(IMPUTATION["multiples"]),
+        inputs: str = IMPUTATION["inputs"],
+        transform: Transform | None = None,
+        future_weight: float = IMPUTATION["future_weight"],
     ) -> None:
         super().__init__(train_set, val, test, batch_size=batch_size, num_workers=num_workers, seed=seed)
         if isinstance(model_fn, nn.Module) or not callable(model_fn):
@@ -90,29 +108,76 @@ class AMDataModule(PlainDataModule):
         if n_jobs != -1:
             check_integer("n_jobs", n_jobs, 1)
         check_scheduler(scheduler)
+        _check_trial_options(multiples, inputs, transform, future_weight)
         self.task, self._task = task, make_task(task)
         self._plan = Plan(rounds, folds, ratios, bootstrap, seed)
         self._groups = self._plan.group_codes(len(self._datasets[TRAIN]), groups)
         self._settings = ImputerSettings.from_mapping(imputer or {})
         self._model_fn, self._future, self._n_jobs = model_fn, future, n_jobs
         self._cache_dir = None if cache_dir is None else Path(cache_dir).expanduser()
-        self._scheduler = scheduler
+        self._scheduler, self._multiples = scheduler, None if multiples is None else list(multiples)
+        self._inputs, self._transform, self._future_weight = inputs, transform, future_weight
         self._imputation: Imputation | None = None
+        self._decision: Decision | None = None
+        self._server: BatchServer | None = None
 
     @property
     def imputation(self) -> Imputation:
         """The out-of-fold predictions and their diagnostics. Fitted on first use, if no Trainer has done so yet."""
-        if self._imputation is None:
-            self._imputation = self._impute(lambda: None)
-        return self._imputation
+        if self._imputation is None and (stored := self._imputing().unchecked_from(self.check_and_open_cache())):
+            self._imputation = replace(stored, version=self.format_version)
+        return self._imputation or self._fitted()[0]
+
+    @property
+    def choices(self) -> dict[str, Choice]:
+        """What held-out rows decided about the "penalty" and the "inputs": what was `chosen`, and each
+        candidate's `held_out_loss`."""
+        return dict(self.decision.choices)
+
+    @property
+    def decision(self) -> Decision:
+        """The same, as the values that training uses."""
+        return self._fitted()[1]
+
+    @property
+    def soft_targets(self) -> Tensor | None:
+        """The class probabilities that `AMModule` learns from in the batch just served, if labels are in doubt."""
+        return None if self._server is None else self._server.soft_targets
+
+    def penalty_guidance(self) -> Guidance | None:
+        """What `AMCallback` needs to follow the folds' decision."""
+        multiple = self.decision.multiple
+        paired = self._server.paired_batch if self._server is not None and self._future == "posterior" else None
+        return None if multiple is None else Guidance(multiple, paired)
 
     def setup(self, stage: str | None = None) -> None:
         if stage not in ("fit", None):
             return
         if self.trainer is not None and self.trainer.world_size > 1:
-            self._imputation = self._impute_for_all_ranks()
-        elif self._imputation is None:
-            self._imputation = self._impute(lambda: None)
+            self._imputation, self._decision = self._impute_for_all_ranks()
+        self._fitted()
+        self._server = None
+
+    def _serving(self) -> Serve | None:
+        trainer = self.trainer
+        if trainer is None or trainer.state.fn != "fit":
+            return None
+        server = self._server = self._server or self._new_server(trainer.lightning_module)
+        steps = cache(lambda: planned_steps(trainer) or math.inf)  # Not known until the loader exists.
+        return lambda batch, rows, seed: server.serve(batch, rows, seed, trainer.global_step / steps())
+
+    def _new_server(self, module: Any) -> BatchServer:
+        imputation, decision = self._fitted()
+        in_doubt = self._future == "posterior" and imputation.noise_rate != 0
+        future = imputation.future(self._future, 0).expectation() if in_doubt else None
+        soft = getattr(module, "reads_soft_targets", False)
+        if in_doubt and imputation.noise_rate and self._future_weight and not soft and module.global_rank == 0:
+            log.warning(
+                "About %.0f%% of the labels look wrong. Your loss may not take soft targets, so the batches' labels "
+                "are drawn from them instead. AMDataModule(future_weight=0) keeps the labels as given.",
+                100 * imputation.noise_rate,
+            )
+        return BatchServer(decision.generation, self._transform, future, self._future_weight, soft, self._device)
 
     def future_dataloader(self) -> DataLoader[Any]:
         """The training rows, shuffled apart from the current stream, with targets drawn anew for each pass."""
@@ -124,14 +189,14 @@ class AMDataModule(PlainDataModule):
         # Counts are cast back to integers, which would round them all toward zero.
         return drawn.round() if drawn.is_floating_point() and not self.targets().is_floating_point() else drawn
 
-    def _impute_for_all_ranks(self) -> Imputation:
+    def _impute_for_all_ranks(self) -> tuple[Imputation, Decision]:
         """The first rank fits, and sends word after each fold, so that the others' time-out need cover only one."""
         assert self.trainer is not None
         broadcast: Callable[[Any], Any] = self.trainer.strategy.broadcast
         outcome: Any = None
         if self.trainer.is_global_zero:
             try:
-                outcome = self._imputation or self._impute(lambda: broadcast(None))
+                outcome = self._fitted(lambda: broadcast(None))
             except Exception as error:
                 broadcast(AutomodelError(f"Imputation failed on the first rank: {error}"))
                 raise
@@ -142,60 +207,55 @@ class AMDataModule(PlainDataModule):
             raise outcome
         return outcome
 
-    def _impute(self, on_fold: Callable[[], None]) -> Imputation:
-        cache = self.check_and_open_cache()
-        targets = self.targets()
-        targets = targets.long() if self.task == "classification" else targets.double()
-        visible = self.trainer is None or self.trainer.progress_bar_callback is not None
-        with fit_progress(self._plan.fits, visible) as progress, on_cluster(self._scheduler):
-            imputer = NetworkImputer(
-                self._rows(TRAIN),
-                self._model_fn,
-                self.task,
-                self._imputer_settings(),
-                self.batch_size,
-                Placement.here(self._device, self._n_jobs),
-                self._num_workers,
-                progress.within_fit,
-                self.keeps_imputers,
-            )
-
-            def fold_done() -> None:
-                progress.fit_done()
-                on_fold()
-
-            return impute(
-                imputer,
-                targets.numpy(),
-                self._plan,
-                groups=self._groups,
-                cache=cache,
-                n_jobs=self._n_jobs,
-                on_fold=fold_done,
-            )
-
-    def _imputer_settings(self) -> ImputerSettings:
-        rows = len(self._datasets[TRAIN])
-        planned = (self.trainer and self.trainer.max_epochs) or 0
-        epochs = planned if planned > 0 else default_epochs(rows, self.batch_size)
-        return self._settings.for_run(self.task, epochs, rows * (1 - 1 / self._plan.folds) // self.batch_size)
+    def _fitted(self, on_fold: Callable[[], None] = lambda: None) -> tuple[Imputation, Decision]:
+        if self._imputation is None or self._decision is None:
+            visible = self.trainer is None or self.trainer.progress_bar_callback is not None
+            imputation, self._decision = self._imputing().run(self.check_and_open_cache(), on_fold, visible)
+            self._imputation = replace(imputation, version=self.format_version)
+            for name, choice in self._decision.choices.items():
+                log.info("Held-out rows chose the %s: %s.", name, choice)
+        return self._imputation, self._decision
 
     def check_and_open_cache(self) -> FoldCache | None:
         """Try the model on a few rows and check every set against it, before any time is spent."""
-        rows, model = self._rows(TRAIN), fresh_model(self._model_fn)
-        outputs = probe(model, lambda: model_inputs(rows.__getitems__(range(min(PROBE_ROWS, len(rows))))[0], model))
-        for name in self._datasets:
-            self._task.check_targets(self.targets(name), outputs[0], name)
-        if self._cache_dir is None:
-            return None
-        # Workers change the draws of a random augmentation, and nothing else.
-        loading = (self.batch_size, self._num_workers if rows.inputs is None else 0, self._device.type)
-        parts = (
-            IMPUTER_REVISION,
-            rows.fingerprint,
-            model_fingerprint(model, outputs),
+        return self._imputing().check({name: self.targets(name) for name in self._datasets})
+
+    def _imputing(self) -> Imputing:
+        rows, planned = self._rows(TRAIN), (self.trainer and self.trainer.max_epochs) or 0
+        imputer = NetworkImputer(
+            rows,
+            self._model_fn,
             self.task,
-            self.keeps_imputers,
-            asdict(self._imputer_settings()),
+            self._settings,
+            self.batch_size,
+            Placement.here(self._device, self._n_jobs),
+            self._num_workers,
+            keep_weights=self.keeps_imputers,
+            transform=self._transform,
         )
-        return FoldCache(self._cache_dir, repr((*parts, *loading)), self._task.family)
+        return Imputing(
+            imputer,
+            self._plan,
+            self._groups,
+            planned if planned > 0 else default_epochs(len(rows), self.batch_size),
+            self._multiples,
+            self._inputs == "generated",
+            self._cache_dir,
+            self._n_jobs,
+            self._scheduler,
+        )
+
+
+def _check_trial_options(multiples: Any, inputs: str, transform: Any, future_weight: float) -> None:
+    if multiples is not None and (np.ndim(multiples) != 1 or len(multiples) == 0):
+        raise InputError(f"multiples={multiples!r} is not valid. Give a list of one or more, such as [0, 0.3, 1].")
+    for multiple in () if multiples is None else multiples:
+        check_number("multiples", multiple)
+    check_choice("inputs", inputs, INPUTS)
+    if transform is not None and not callable(transform):
+        raise InputError("transform must be a function from a batch of inputs to another, such as torchvision's.")
+    if transform is not None and inputs == "observed":
+        raise InputError('inputs="observed" would leave the transform unused. Leave out one of the two.')
+    check_number("future_weight", future_weight)
+    if future_weight > 1:
+        raise InputError(f"future_weight={future_weight!r} is not valid. Give a number from 0 to 1.")

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from automodel.errors import InputError
@@ -53,7 +54,15 @@ def model_fingerprint(model: nn.Module, outputs: list[Tensor]) -> str:
     return digest.hexdigest()
 
 
+def batches_fingerprint(batches: list[Any]) -> str:
+    """Covers every tensor in the batches, rounded."""
+    digest = hashlib.blake2b(digest_size=20)
+    apply_to_collection(batches, Tensor, lambda tensor: hash_tensor(digest, tensor.to(torch.bfloat16)))
+    return digest.hexdigest()
+
+
 def hash_tensor(digest: "hashlib.blake2b", tensor: Tensor) -> None:
+    """Add a tensor's type, shape and values to a digest."""
     digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
     flat = tensor.detach().cpu().reshape(-1)
     digest.update(flat.clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy().data)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from itertools import count, islice
 from typing import Any, Self
 
@@ -10,15 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from automodel.arrays import Array
 from automodel.defaults import IMPUTER
 from automodel.errors import DivergenceError, InputError, check_choice, check_integer
+from automodel.estimation.gradients import future_gradients
+from automodel.estimation.learner import PenaltyLearner
 from automodel.estimation.options import Options, default_floor
-from automodel.estimation.regularizer import Regularizer
+from automodel.imputation.choice import prediction_distance
 from automodel.imputation.execution.cache import Fold
 from automodel.imputation.predictive import Categorical, Gaussian, Predictive
 from automodel.imputation.splits import Indices, Split
 from automodel.networks.callback.isolation import forked_randomness
 from automodel.networks.callback.selection import is_matrix
+from automodel.networks.generated import Generation, Transform
 from automodel.networks.rows import Rows, model_inputs
 from automodel.networks.runtime.loaders import indexed_batches
 from automodel.networks.runtime.placement import Placement
@@ -27,6 +31,7 @@ from automodel.networks.tasks import Classification, Task, make_task
 from automodel.seeds import derive_seed
 
 PREDICTION_BATCH = 256
+MOVED = "moved"
 WEIGHTS = "weights/"  # before the names of a kept imputer's tensors
 EPOCH_SHARE, LEAST_STEPS = 0.3, 300
 
@@ -52,20 +57,23 @@ class ImputerSettings:
         if self.epochs is not None:
             check_integer("The imputers' epochs", self.epochs, 1)
         self.schedule()
-        Options(**self.regularizer_options())
+        self.options()
 
     @classmethod
     def from_mapping(cls, settings: Mapping[str, Any]) -> Self:
+        """From a user's changes to the defaults."""
         for key in settings:
-            check_choice("imputer key", key, [field.name for field in fields(cls)])
+            check_choice("imputer key", key, [item.name for item in fields(cls)])
         return cls(**settings)
 
     def schedule(self) -> Schedule:
+        """The weights' optimizer and learning rate."""
         return Schedule(self.lr, self.momentum, self.lr_decay)
 
-    def regularizer_options(self) -> dict[str, Any]:
+    def options(self) -> Options:
+        """How λ is learned."""
         names = ("penalty", "per", "rule", "every", "initial_strength", "floor")
-        return {"lr": self.strength_lr, **{name: getattr(self, name) for name in names}}
+        return Options(lr=self.strength_lr, **{name: getattr(self, name) for name in names})
 
     def for_run(self, task: str, epochs: int, steps_per_epoch: float) -> Self:
         """With the blanks filled in, for a final fit of `epochs`, and imputers whose epochs have this many steps."""
@@ -75,7 +83,34 @@ class ImputerSettings:
 
 
 @dataclass(frozen=True)
+class Trial(Split):
+    """A split, with a candidate way to regularise its imputer.
+
+    `multiple` scales the default penalty with its floor; None leaves the penalty as the settings have it. `epochs`
+    replaces theirs. The fold keeps how far each of the `measured` generations moves its predictions.
+    """
+
+    multiple: float | None = None
+    generation: Generation = field(default_factory=Generation)
+    epochs: int | None = None
+    measured: tuple[Generation, ...] = ()
+
+    @classmethod
+    def of(cls, split: Split, **changes: Any) -> Self:
+        """The same rows and seed, with these changes."""
+        return cls(**vars(split) | changes)
+
+    def adjust(self, settings: ImputerSettings) -> ImputerSettings:
+        """The settings that this candidate is fitted with."""
+        if self.multiple is not None:
+            settings = replace(settings, penalty="l1", floor=1.0, strength_lr=None, initial_strength=0.0)
+        return replace(settings, epochs=self.epochs or settings.epochs)
+
+
+@dataclass(frozen=True)
 class NetworkImputer:
+    """Fits a new network to a split, and predicts its held-out rows."""
+
     rows: Rows
     model_fn: Callable[[], nn.Module]
     task: str
@@ -85,15 +120,16 @@ class NetworkImputer:
     num_workers: int = 0
     on_epoch: Callable[[float], None] | None = None  # called with the share of one fit that is done
     keep_weights: bool = False
+    transform: Transform | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "on_epoch": None}  # The progress bar stays behind.
 
     def __call__(self, split: Split) -> Fold:
         with self.placement.entered() as device:
-            return replace(self, rows=self.rows.on(device))._fit(split, device)
+            return replace(self, rows=self.rows.on(device))._fit(Trial.of(split), device)
 
-    def _fit(self, split: Split, device: torch.device) -> Fold:
+    def _fit(self, split: Trial, device: torch.device) -> Fold:
         # The caller may be inside `trainer.test`, or `torch.no_grad`.
         with forked_randomness(split.seed, device), torch.inference_mode(False), torch.enable_grad():
             model, task = self.model_fn().to(device), make_task(self.task)
@@ -107,6 +143,8 @@ class NetworkImputer:
                 if self.on_epoch is not None:
                     self.on_epoch(done)
             predictive = self._predictive(model.eval(), task, split)
+            if split.measured:
+                return Fold(predictive, {MOVED: self._moved(model, task, split)})
         if not self.keep_weights:
             return Fold(predictive)
         kept = {f"{WEIGHTS}{name}": tensor.cpu().numpy() for name, tensor in model.state_dict().items()}
@@ -115,36 +153,49 @@ class NetworkImputer:
 
     def train(self, model: nn.Module, task: Task, split: Split) -> Iterator[float]:
         """Algorithm 4. It yields after each epoch, and never waits for the device."""
-        settings, size = self.settings, min(self.batch_size, len(split.current), len(split.future))
+        trial = Trial.of(split)
+        settings, size = trial.adjust(self.settings), min(self.batch_size, len(split.current), len(split.future))
         steps_per_epoch = len(split.current) // size
         epochs = settings.epochs
         assert epochs is not None
         optimizer, scheduler = settings.schedule().build(model.parameters(), epochs * steps_per_epoch, steps_per_epoch)
         penalised = [item for name, item in model.named_parameters() if settings.biases or is_matrix(name, item)]
-        regularizer = Regularizer(
-            penalised or model.parameters(),
-            **settings.regularizer_options(),
-            total_steps=epochs * steps_per_epoch,
-            epoch_steps=steps_per_epoch,
-        )
+        total = epochs * steps_per_epoch
+        learner = PenaltyLearner(penalised or model.parameters(), settings.options(), total, steps_per_epoch)
+        learner.floor_height = settings.floor or 0.0
+        learner.multiple = 1.0 if trial.multiple is None else trial.multiple
         current = self._batches(split.current, size, derive_seed(split.seed, "current"))
         future = self._batches(split.future, size, derive_seed(split.seed, "future"))
 
         device = next(model.parameters()).device
 
-        def loss(batch: tuple[Any, Tensor]) -> Tensor:
-            return task.loss(model(model_inputs(batch[0], model)), batch[1].to(device, non_blocking=True))
+        def loss(batch: tuple[Any, Tensor], stream: str, step: int) -> Tensor:
+            inputs, seed = model_inputs(batch[0], model), derive_seed(split.seed, stream, step)
+            inputs = trial.generation.apply(inputs, seed, step / total, self.transform)
+            return task.loss(model(inputs), batch[1].to(device, non_blocking=True))
 
         model.train()
         for epoch in range(epochs):
-            for batch in islice(current, steps_per_epoch):
+            for step, batch in enumerate(islice(current, steps_per_epoch), epoch * steps_per_epoch):
                 optimizer.zero_grad()
-                loss(batch).backward()
-                regularizer.lr_scale = optimizer.param_groups[0]["lr"] / settings.lr
-                regularizer.step(lambda: loss(next(future)))
+                loss(batch, "current", step).backward()
+                learner.lr_scale = optimizer.param_groups[0]["lr"] / settings.lr
+                due = learner.wants_future
+                learner.finish_step(
+                    future_gradients(loss(next(future), "future", step), learner.parameters) if due else None
+                )
                 optimizer.step()
                 scheduler.step()
             yield (epoch + 1) / epochs
+
+    @torch.no_grad()
+    def _moved(self, model: nn.Module, task: Task, trial: Trial) -> Array:
+        images = model_inputs(self.rows.__getitems__(trial.held_out[:PREDICTION_BATCH].tolist())[0], model)
+        observed, *warped = (
+            task.predict(model(generation.apply(images, trial.seed))).double().cpu().numpy()
+            for generation in (Generation(), *trial.measured)
+        )
+        return np.array([prediction_distance(observed, other) for other in warped])
 
     def _batches(self, rows: Indices, size: int, seed: int) -> Iterator[Any]:
         rng = np.random.default_rng(seed)

@@ -58,6 +58,17 @@ class AMModule(PlainModule):
         """A copy of λ for each penalised parameter, under its name in this module."""
         return self._callback.strengths()
 
+    @property
+    def reads_soft_targets(self) -> bool:
+        """Whether `AMDataModule` may give it class probabilities. A subclass's own step may expect labels."""
+        return type(self).training_step is AMModule.training_step
+
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        # They come beside the batch, so that other callbacks still find labels in it. A future batch has its own.
+        soft = getattr(self._trainer and self.trainer.datamodule, "soft_targets", None)  # type: ignore[attr-defined]
+        inputs, targets = batch
+        return super().training_step((inputs, targets if soft is None or targets.shape == soft.shape else soft))
+
     def configure_callbacks(self) -> list[L.Callback]:
         present = [item for item in self.trainer.callbacks if isinstance(item, AMCallback)]  # type: ignore[attr-defined]
         users = [item for item in present if not item.brought_by_module]

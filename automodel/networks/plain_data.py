@@ -12,7 +12,7 @@ from automodel.defaults import RECIPE
 from automodel.errors import InputError, check_integer
 from automodel.networks.callback.isolation import CPU
 from automodel.networks.rows import Rows, check_dataset, read_rows
-from automodel.networks.runtime.loaders import Relabel, ordered_loader, shuffled_loader
+from automodel.networks.runtime.loaders import Relabel, Serve, ordered_loader, shuffled_loader
 from automodel.seeds import derive_seed
 
 TRAIN, VAL, TEST = "training set", "validation set", "test set"
@@ -22,6 +22,8 @@ _OtherDataModule: Any = pytorch_lightning.LightningDataModule
 
 
 class PlainDataModule(L.LightningDataModule, _OtherDataModule):
+    """Serves datasets of (x, y) in an order that depends on the seed and the epoch alone."""
+
     def __init__(
         self,
         train_set: Dataset[Any],
@@ -51,7 +53,10 @@ class PlainDataModule(L.LightningDataModule, _OtherDataModule):
         # On resuming, Lightning starts the loader before it tells the sampler the epoch.
         trainer: Any = self.trainer
         epoch = 0 if trainer is None else trainer.fit_loop.epoch_progress.current.processed
-        return self._shuffled_loader("current", epoch=epoch)
+        return self._shuffled_loader("current", epoch=epoch, serve=self._serving())
+
+    def _serving(self) -> Serve | None:
+        return None
 
     def val_dataloader(self) -> DataLoader[Any]:
         return self._ordered_loader(VAL)
@@ -75,9 +80,12 @@ class PlainDataModule(L.LightningDataModule, _OtherDataModule):
         return self._read[name]
 
     def targets(self, name: str = TRAIN) -> Tensor:
+        """Those of the training set, or of another."""
         return self._rows(name).targets.reshape(-1).cpu()
 
-    def _shuffled_loader(self, stream: str, epoch: int = 0, relabel: Relabel | None = None) -> DataLoader[Any]:
+    def _shuffled_loader(
+        self, stream: str, epoch: int = 0, relabel: Relabel | None = None, serve: Serve | None = None
+    ) -> DataLoader[Any]:
         world = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
         seed = derive_seed(self._seed, stream)
         return shuffled_loader(
@@ -87,6 +95,7 @@ class PlainDataModule(L.LightningDataModule, _OtherDataModule):
             world=world,
             epoch=epoch,
             relabel=relabel,
+            serve=serve,
             num_workers=self._num_workers,
         )
 

@@ -9,6 +9,8 @@ from automodel.imputation.predictive import Categorical, Gaussian, Predictive
 
 
 class Task(nn.Module):
+    """A kind of target. `family` is its predictive distribution, and `score_name` the figure that is reported."""
+
     family: type[Predictive]
     score_name: str
 
@@ -29,9 +31,11 @@ class Task(nn.Module):
         return outputs
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """The mean loss of a batch."""
         raise NotImplementedError
 
     def predict(self, outputs: Tensor) -> Tensor:
+        """Class probabilities, or one number for each row."""
         raise NotImplementedError
 
     def errors(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -39,10 +43,13 @@ class Task(nn.Module):
         raise NotImplementedError
 
     def score(self, mean_error: Tensor) -> Tensor:
+        """The figure that is reported."""
         return mean_error
 
 
 class Classification(Task):
+    """The network gives a logit for each class. Targets are classes' indices, or their probabilities."""
+
     family = Categorical
     score_name = "error"
 
@@ -64,7 +71,8 @@ class Classification(Task):
             )
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return functional.cross_entropy(outputs, targets.reshape(-1).long())
+        soft = targets.shape == outputs.shape
+        return functional.cross_entropy(outputs, targets.to(outputs.device) if soft else targets.reshape(-1).long())
 
     def predict(self, outputs: Tensor) -> Tensor:
         return outputs.softmax(dim=1, dtype=torch.promote_types(outputs.dtype, torch.float32))
@@ -127,5 +135,6 @@ TASKS: dict[str, type[Task]] = {"classification": Classification, "regression": 
 
 
 def make_task(name: str) -> Task:
+    """The task of this name."""
     check_choice("task", name, TASKS)
     return TASKS[name]()

@@ -56,6 +56,9 @@ class ImputationConfig:
     folds: int
     ratios: list[float]
     future: str
+    future_weight: float
+    multiples: list[float] | None
+    inputs: str
     bootstrap: bool
     cache_dir: str | None
     n_jobs: int

@@ -19,6 +19,9 @@ imputation:
   folds: 2
   ratios: [1.0]
   future: posterior
+  future_weight: 0.7 # the posterior's share in the targets that the weights learn from
+  multiples: [0.0, 0.3, 1.0] # of the learned penalty; held-out rows choose one. null leaves it unchecked
+  inputs: generated # augmentation for images, where held-out rows gain from it; or observed
   bootstrap: false
   cache_dir: null # the user's cache folder
   n_jobs: 1

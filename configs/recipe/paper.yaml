@@ -25,6 +25,9 @@ imputation:
   folds: 2
   ratios: [0.5, 0.8, 1.0, 1.2]
   future: imputed
+  future_weight: 0.0
+  multiples: null
+  inputs: observed
   imputer:
     epochs: 50
     lr: 0.01

@@ -2,30 +2,31 @@
 
 import math
 import time
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
-from torch.utils.data import DataLoader, TensorDataset
+from torch import nn
+from torch.utils.data import TensorDataset
 
 from automodel import AMCallback, AMDataModule, AMModule
 from automodel.data.splits import DataSplits
 from automodel.errors import DivergenceError
 from automodel.networks.baselines import FixedPenalty, KeepBestEpoch
-from automodel.networks.callback.selection import is_matrix
+from automodel.networks.generated import Generation
 from automodel.networks.plain_data import PlainDataModule
 from automodel.networks.plain_module import PlainModule
 from automodel.networks.schedule import default_epochs
+from automodel.runs.scoring import scores
 from automodel.seeds import derive_seed
-from scripts.bench.tasks import Task
+from scripts.bench.peers import Constraint, EarlyLearning, OwnModule
+from scripts.bench.tasks import ADAM_STEPS, Task
 from scripts.process import QUIET, prepare_process
 
 VALIDATION_SHARE = 1 / 6
-CALIBRATION_BINS = 10
-MONITORS = {"classification": "val_error", "regression": "val_rmse", "language": "val_loss"}
+OURS: dict[str, dict[str, Any]] = {"am": {}, "am_observed": {"inputs": "observed"}}
 
 
 def fit(
@@ -34,121 +35,82 @@ def fit(
     value: float | None,
     seed: int,
     *,
-    validate: bool = False,
+    judge: str = "test",
+    generation: Generation | None = None,
     data_options: dict[str, Any] | None = None,
     step_options: dict[str, Any] | None = None,
-) -> dict[str, float]:
-    """Scores on the test rows, or with `validate` on a sixth of the training rows, which the fit then never sees."""
+) -> dict[str, Any]:
+    """Scores on the "test" rows, the "val" rows, or a "held out" sixth of the training rows, which it never sees."""
     prepare_process()
     splits = task.load(seed)
-    epochs = task.epochs or default_epochs(len(splits.train), task.batch_size)
-    judged = splits.test
-    if validate:
+    rows, judged = len(splits.train), splits.val if judge == "val" else splits.test
+    epochs = task.epochs or default_epochs(rows, task.batch_size)
+    if task.adam:
+        epochs = round(ADAM_STEPS / (rows // task.batch_size))
+    if judge == "held out":
         splits = _hold_out(splits, seed)
-        judged, splits = splits.val, DataSplits(splits.train, splits.test, splits.classes)
-    if method in ("early_stopping", "held_out"):
-        splits = _hold_out(splits, seed)
+        judged = splits.val
+    splits = _hold_out(splits, seed) if method == "early_stopping" else replace(splits, val=None)
 
     torch.manual_seed(derive_seed(seed, "model"))
     model_fn = partial(task.model, splits.input_shape, splits.classes)
-    module = _module(task, model_fn(dropout=value) if method == "dropout" else model_fn(), method, value)
-    callbacks = _callbacks(task, method, value, splits, step_options or {})
+    model = model_fn(dropout=value) if method == "dropout" else model_fn()
+    module = _module(task, splits, model, method, value, generation)
+    callbacks = _callbacks(task, splits, method, value, step_options or {})
     trainer = L.Trainer(accelerator="cpu", max_epochs=epochs, callbacks=callbacks, num_sanity_val_steps=0, **QUIET)
-    val = splits.val if method == "early_stopping" else None
-    loaders: dict[str, Any]
-    if task.kind == "language":
-        train = DataLoader(splits.train, task.batch_size, shuffle=True, drop_last=True)
-        loaders = {"train_dataloaders": train, "val_dataloaders": val and DataLoader(val, 256)}
-    elif method == "am":
-        options = {"task": task.kind, "batch_size": task.batch_size, "seed": seed, **(data_options or {})}
-        loaders = {"datamodule": AMDataModule(splits.train, model_fn, **options)}
+    train, options = splits.train, {"batch_size": task.batch_size, "seed": seed}
+    if method == "elr":
+        train = TensorDataset(train.tensors[0], torch.arange(len(train)))
+    if method in OURS:
+        data = AMDataModule(train, model_fn, task=splits.task, **options, **OURS[method] | (data_options or {}))
     else:
-        loaders = {"datamodule": PlainDataModule(splits.train, val, batch_size=task.batch_size, seed=seed)}
+        data = PlainDataModule(train, splits.val, **options)
 
     start = time.process_time()
     try:
-        trainer.fit(module, **loaders)
+        trainer.fit(module, datamodule=data)
     except DivergenceError:
-        return dict.fromkeys(("error", "loss", "calibration", "seconds"), math.inf)
-    seconds = time.process_time() - start
-    return {**_scores(task, module.eval(), judged), "seconds": seconds}
+        return dict.fromkeys(("error", "loss", "seconds"), math.inf)
+    found = {"seconds": time.process_time() - start} | _scores(module.eval(), judged, root=task.adam)
+    if isinstance(data, AMDataModule):
+        found |= {name: asdict(choice) for name, choice in data.choices.items()}
+        found |= {"noise_rate": data.imputation.noise_rate, "generation": asdict(data.decision.generation)}
+    return found
 
 
 def _hold_out(splits: DataSplits, seed: int) -> DataSplits:
     return splits.hold_out(round(VALIDATION_SHARE * len(splits.train)), seed)
 
 
-def _module(task: Task, model: nn.Module, method: str, value: float | None) -> PlainModule:
-    rate = {} if task.lr is None else {"lr": task.lr}
-    if task.kind == "language":
-        return _AdamWModule(model, decay=value if method == "l2" and value else 0.0, **rate)
-    return (AMModule if method == "am" else PlainModule)(model, task.kind, **rate)
+def _module(
+    task: Task, splits: DataSplits, model: nn.Module, method: str, value: Any, generation: Generation | None
+) -> PlainModule:
+    decay = (value if method == "l2" else 0.0) if task.adam else None
+    if method == "elr":
+        return EarlyLearning(model, decay, splits.train.tensors[1], value)
+    if method in OURS and not task.adam:
+        return AMModule(model, splits.task)
+    return OwnModule(model, splits.task, decay, generation)
 
 
-def _callbacks(task: Task, method: str, value: Any, splits: DataSplits, options: dict[str, Any]) -> list[L.Callback]:
-    if method in ("am", "callback"):
+def _callbacks(task: Task, splits: DataSplits, method: str, value: Any, options: dict[str, Any]) -> list[L.Callback]:
+    if method in OURS:
         return [AMCallback(**options)]
-    if method == "held_out":
-        return [AMCallback(DataLoader(splits.val, task.batch_size, shuffle=True), **options)]
-    if method == "l1" or (method == "l2" and task.kind != "language"):
-        return [FixedPenalty(method, value)]
+    if method in ("l1", "l2", "l2_generated") and not task.adam:
+        return [FixedPenalty(method[:2], value)]
     if method == "early_stopping":
-        return [KeepBestEpoch(MONITORS[task.kind])]
-    return [_Constraint(value)] if method == "cpr" else []
-
-
-class _AdamWModule(PlainModule):
-    """The package's schedule on AdamW, whose decay takes the place of L2."""
-
-    def __init__(self, model: nn.Module, decay: float, lr: float) -> None:
-        super().__init__(model, lr=lr)
-        self.decay = decay
-
-    def configure_optimizers(self) -> Any:
-        config: Any = super().configure_optimizers()
-        groups = [
-            {"params": [item for name, item in self.named_parameters() if is_matrix(name, item) == decayed]}
-            | {"weight_decay": self.decay * decayed}
-            for decayed in (True, False)
-        ]
-        optimizer = torch.optim.AdamW(groups, self._schedule.lr)
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, config["lr_scheduler"]["scheduler"].lr_lambdas[0])
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
-
-
-class _Constraint(L.Callback):
-    """Constrained Parameter Regularization (Franke et al. 2024), which bounds each tensor at its norm after `share`
-    of the run. Version 0.2 of `pytorch-cpr` is the last that works beside any optimizer."""
-
-    def __init__(self, share: float) -> None:
-        self.share = share
-
-    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        from pytorch_cpr import CPR
-
-        matrices = [item for name, item in pl_module.named_parameters() if is_matrix(name, item)]
-        holder = torch.optim.SGD([{"params": matrices, "apply_cpr": True}])
-        self.constraint = CPR(holder, kappa_init_param=round(self.share * trainer.estimated_stepping_batches))
-
-    def on_train_batch_end(self, *args: Any) -> None:
-        self.constraint.apply_cpr(self.constraint.param_groups[0])
+        return [KeepBestEpoch("val_error" if splits.classes > 1 else "val_rmse")]
+    return [Constraint(value)] if method == "cpr" else []
 
 
 @torch.no_grad()
-def _scores(task: Task, module: PlainModule, rows: TensorDataset) -> dict[str, float]:
+def _scores(module: PlainModule, rows: Any, root: bool) -> dict[str, Any]:
+    """The error is the percentage of wrong classes, or the mean squared error, or with `root` its root."""
     inputs, targets = rows.tensors
-    outputs, targets = torch.cat([module(part) for part in inputs.split(250)]), targets.reshape(-1)
-    if task.kind == "regression":
-        error = float(functional.mse_loss(outputs.reshape(-1), targets))
-        return {"error": error, "loss": error, "calibration": calibration_error(outputs.reshape(-1), targets)}
-    loss = float(functional.cross_entropy(outputs, targets))
-    confidence, predicted = outputs.softmax(dim=1).max(dim=1)
-    right = (predicted == targets).float()
-    error = loss if task.kind == "language" else 100 * float(1 - right.mean())
-    return {"error": error, "loss": loss, "calibration": calibration_error(confidence, right)}
-
-
-def calibration_error(predicted: Tensor, observed: Tensor) -> float:
-    """The mean gap between what is predicted and what happens, over ten equal bins of the prediction."""
-    bins = (predicted - observed)[predicted.argsort()].tensor_split(CALIBRATION_BINS)
-    return float(sum(gaps.sum().abs() for gaps in bins) / len(predicted))
+    predictions = torch.cat([module.predict_step(part) for part in inputs.split(250)]).double().numpy()
+    found = scores(predictions, targets.numpy())
+    if "error" in found:
+        rare = targets == targets.bincount().argmin()
+        recall = 1 - scores(predictions[rare], targets[rare].numpy())["error"] if rare.any() else None
+        return {"error": 100 * found["error"], "loss": found["loss"], "rare_recall": recall}
+    return {"error": found["rmse"] ** (1 if root else 2), "loss": found["rmse"] ** 2}

@@ -3,7 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +41,12 @@ class FoldCache:
         except OSError as error:
             raise InputError(f"Cannot make the cache folder {self.directory}: {error}. Set cache_dir.") from error
 
+    def holds(self, split: Split) -> bool:
+        """Whether there is a file for this split."""
+        return self._path(split).exists()
+
     def load(self, split: Split) -> Fold | None:
+        """The stored fold, or None if there is none or it is damaged."""
         path = self._path(split)
         if not path.exists():
             return None
@@ -63,6 +68,7 @@ class FoldCache:
             return None
 
     def store(self, split: Split, fold: Fold) -> None:
+        """Keep a fold. A failure to write is only a warning."""
         path = self._path(split)
         header = {"version": CACHE_VERSION, "key": path.stem, "seconds": fold.seconds}
         model = {f"{MODEL}{name}": array for name, array in fold.model.items()}
@@ -73,8 +79,17 @@ class FoldCache:
             warnings.warn(f"The run goes on, but this fold is not cached. {error}", stacklevel=2)
 
     def _path(self, split: Split) -> Path:
-        # The name does not depend on the format's version, so that each release finds what another has written.
-        digest = hashlib.sha256(f"{self.fingerprint}/{split.seed}".encode())
-        for rows in (split.current, split.future, split.held_out):
-            digest.update(f"/{len(rows)}/".encode() + rows.astype("<i8").tobytes())
-        return self.directory / f"{digest.hexdigest()[:40]}.npz"
+        return self.directory / f"{fold_key(self.fingerprint, split)}.npz"
+
+
+def fold_key(fingerprint: str, split: Split) -> str:
+    """A hash of a split's rows and seed, and of whatever a subclass adds to them.
+
+    It does not depend on the format's version, so that each release finds what another has written.
+    """
+    digest = hashlib.sha256(f"{fingerprint}/{split.seed}".encode())
+    for rows in (split.current, split.future, split.held_out):
+        digest.update(f"/{len(rows)}/".encode() + rows.astype("<i8").tobytes())
+    for added in fields(split)[len(fields(Split)) :]:
+        digest.update(repr(getattr(split, added.name)).encode())
+    return digest.hexdigest()[:40]

@@ -12,13 +12,14 @@ from automodel.networks.rows import Rows
 from automodel.seeds import derive_seed
 
 Relabel = Callable[[int], Tensor]
+Serve = Callable[[list[Any], Tensor, int], list[Any]]  # from a batch, its rows' places and a seed, to another batch
 
 
 class _EpochRows:
     """The rows, with targets that may be drawn anew for each epoch."""
 
-    def __init__(self, rows: Rows) -> None:
-        self.rows = rows
+    def __init__(self, rows: Rows, with_places: bool) -> None:
+        self.rows, self.with_places = rows, with_places
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -27,7 +28,8 @@ class _EpochRows:
         return self.rows[index]
 
     def __getitems__(self, indices: Sequence[int]) -> list[Any]:
-        return self.rows.__getitems__(indices)
+        batch = self.rows.__getitems__(indices)
+        return [*batch, torch.as_tensor(indices)] if self.with_places else batch
 
 
 class _EpochSampler(DistributedSampler[int]):
@@ -52,13 +54,20 @@ class _EpochSampler(DistributedSampler[int]):
 class _SeededLoader(DataLoader[Any]):
     """Starting a pass draws the workers' seeds. Here they follow from the epoch, and cost the global stream nothing."""
 
+    serve: Serve | None = None
+
     def __iter__(self) -> Any:
         sampler: Any = self.sampler
         if isinstance(sampler, _EpochSampler) and sampler.finished:
             sampler.set_epoch(sampler.epoch + 1)  # In a plain loop, nobody else does.
         if self.generator is not None and isinstance(sampler, _EpochSampler):
             self.generator.manual_seed(derive_seed(sampler.seed, sampler.rank, sampler.epoch))
-        return super().__iter__()
+        batches = super().__iter__()
+        if (serve := self.serve) is None:
+            return batches
+        # Here and not in a worker, which has no device and runs ahead of the step.
+        seed = derive_seed(sampler.seed, "serve", sampler.rank, sampler.epoch)
+        return (serve(batch, places, derive_seed(seed, index)) for index, (*batch, places) in enumerate(batches))
 
 
 def shuffled_loader(
@@ -69,13 +78,14 @@ def shuffled_loader(
     world: tuple[int, int] = (1, 0),
     epoch: int = 0,
     relabel: Relabel | None = None,
+    serve: Serve | None = None,
     num_workers: int = 0,
 ) -> DataLoader[Any]:
     """Full batches only: a last batch of one row is noisy, and BatchNorm fails on it. `world` is (size, rank)."""
-    dataset = _EpochRows(rows)
+    dataset = _EpochRows(rows, with_places=serve is not None)
     sampler = _EpochSampler(dataset, seed, world, relabel)
     sampler.set_epoch(epoch)
-    return _SeededLoader(
+    loader = _SeededLoader(
         dataset,  # type: ignore[arg-type]
         batch_size=min(batch_size, len(sampler)),
         sampler=sampler,
@@ -85,9 +95,12 @@ def shuffled_loader(
         # A relabelled loader is the future, whose stream seeds the global generator for it.
         generator=torch.Generator() if relabel is None else None,
     )
+    loader.serve = serve
+    return loader
 
 
 def ordered_loader(rows: Rows, batch_size: int, num_workers: int = 0) -> DataLoader[Any]:
+    """All the rows, in their own order."""
     workers = _workers(rows, num_workers)
     return DataLoader(
         rows,  # type: ignore[arg-type]
@@ -99,6 +112,7 @@ def ordered_loader(rows: Rows, batch_size: int, num_workers: int = 0) -> DataLoa
 
 
 def indexed_batches(rows: Rows, batches: Iterable[list[int]], num_workers: int = 0) -> Iterable[Any]:
+    """A batch for each list of rows."""
     if not _workers(rows, num_workers):
         return map(rows.__getitems__, batches)
     return DataLoader(rows, batch_sampler=batches, collate_fn=_already_collated, num_workers=num_workers)  # type: ignore[arg-type]

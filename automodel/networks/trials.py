@@ -1,0 +1,108 @@
+"""Letting held-out rows decide which inputs to generate, and how much penalty there is. See docs/method.md."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from automodel.arrays import Array
+from automodel.imputation.choice import Choice, clearly_worse, held_out_losses, prediction_distance
+from automodel.imputation.engine import FoldFitter
+from automodel.imputation.splits import Split
+from automodel.networks.generated import Generation
+from automodel.networks.imputer import MOVED, Trial
+from automodel.seeds import derive_seed
+
+ENOUGH_TO_JUDGE = 2000  # held-out rows; further folds are not tried
+# Generated inputs pay only once a model has seen its rows many times, which a short run does only on few rows.
+MOST_ROWS_FOR_INPUTS, STEPS_FOR_INPUTS = 3000, 600
+MEASURED_WARPS = (0.01, 0.02, 0.04, 0.08, 0.16)
+WARP_MULTIPLES = (1.0, 0.5)
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What the trials settled on. A `multiple` of None leaves the penalty unchecked. `choices` has the evidence."""
+
+    multiple: float | None = None
+    generation: Generation = field(default_factory=Generation)
+    choices: dict[str, Choice] = field(default_factory=dict)
+
+
+class Trials:
+    """Fits candidates on the first of the imputation's `splits`, where the winner's fits serve again."""
+
+    def __init__(self, fitter: FoldFitter, splits: Sequence[Split], targets: Array) -> None:
+        judged = np.cumsum([len(split.held_out) for split in splits])
+        self._splits = splits[: np.searchsorted(judged, ENOUGH_TO_JUDGE) + 1]
+        self._fitter, self._targets = fitter, targets
+
+    def choose_inputs(self, own: bool, batch_size: int, most_epochs: int) -> Decision:
+        """Between the observed inputs and the user's `own` transform, or else a few warps and mirror images."""
+        epochs = math.ceil(STEPS_FOR_INPUTS * batch_size / min(len(self._splits[0].current), MOST_ROWS_FOR_INPUTS))
+        trials = [Trial.of(_cut_down(split), multiple=0.0, epochs=min(epochs, most_epochs)) for split in self._splits]
+        losses: dict[Generation, Array] = {}
+
+        def attempt(*candidates: Generation) -> Choice:
+            found = self._losses([[replace(trial, generation=item) for trial in trials] for item in candidates])
+            losses.update(zip(candidates, found, strict=True))
+            return Choice.among({str(candidate): rows for candidate, rows in losses.items()})
+
+        def named(choice: Choice) -> Generation:
+            return next(candidate for candidate in losses if str(candidate) == choice.chosen)
+
+        if own:
+            choice = attempt(Generation(), Generation(own=True))
+        else:
+            warp, may_mirror = self._calibrate(trials[0])
+            choice = attempt(Generation(), *(Generation(round(warp * times, 3)) for times in sorted(WARP_MULTIPLES)))
+            if may_mirror:
+                choice = attempt(replace(named(choice), mirror=True))
+        return Decision(None, named(choice), {"inputs": choice})
+
+    def choose_penalty(self, multiples: Sequence[float], decision: Decision) -> Decision:
+        """From the least upward, until one is clearly worse than the one before."""
+        losses: dict[float, Array] = {}
+        for multiple in sorted(set(map(float, multiples))):
+            trials = [Trial.of(split, multiple=multiple, generation=decision.generation) for split in self._splits]
+            earlier = list(losses.values())
+            (losses[multiple],) = self._losses([trials])
+            if earlier and clearly_worse(losses[multiple], earlier[-1]):
+                break
+        names = {f"× {multiple:g}" if multiple else "none": multiple for multiple in losses}
+        choice = Choice.among({name: losses[multiple] for name, multiple in names.items()})
+        return Decision(names[choice.chosen], decision.generation, {**decision.choices, "penalty": choice})
+
+    def _calibrate(self, trial: Trial) -> tuple[float, bool]:
+        """The warp that moves an imputer's predictions as far as refitting it to another sample of rows does, and
+        whether mirroring moves them less than that. If it does not, the classes depend on left and right."""
+        seed = derive_seed(trial.seed, "refit")
+        other_rows = np.random.default_rng(seed).choice(trial.future, len(trial.current))
+        refit = replace(
+            trial, current=other_rows, seed=seed, measured=(Generation(mirror=True), *map(Generation, MEASURED_WARPS))
+        )
+        first, second = self._fitter.folds([trial, refit], remember=True)
+        distance = prediction_distance(first.predictive.expectation(), second.predictive.expectation())
+        by_mirror, *by_warp = second.model[MOVED]
+        # Half of the rows were mirrored, and the rest did not move.
+        return float(np.interp(distance, np.maximum.accumulate(by_warp), MEASURED_WARPS)), by_mirror < 0.5 * distance
+
+    def _losses(self, candidates: Sequence[Sequence[Trial]]) -> list[Array]:
+        """Each candidate's loss on each of the rows that its trials hold out."""
+        folds = iter(self._fitter.folds([trial for trials in candidates for trial in trials], remember=True))
+        return [
+            held_out_losses(
+                np.concatenate([next(folds).predictive.expectation() for _ in trials]),
+                self._targets[np.concatenate([trial.held_out for trial in trials])],
+            )
+            for trials in candidates
+        ]
+
+
+def _cut_down(split: Split) -> Split:
+    if len(split.future) <= MOST_ROWS_FOR_INPUTS:
+        return split
+    rng = np.random.default_rng(derive_seed(split.seed, "fewer rows"))
+    future, held_out = (rng.permutation(rows)[:MOST_ROWS_FOR_INPUTS] for rows in (split.future, split.held_out))
+    return Split(rng.choice(future, len(future)), future, held_out, split.seed)
