@@ -10,12 +10,14 @@ from omegaconf.errors import ConfigKeyError, OmegaConfBaseException
 
 from automodel.errors import InputError
 from automodel.locations import CONFIG_FOLDER
+from automodel.runs.migration import follow_version_1
 from automodel.runs.settings import Config, Job
 
 CONFIG_NAME = "train"
 
 
 def register_resolvers() -> None:
+    """The functions that configs/ may call."""
     OmegaConf.register_new_resolver("first_given", lambda value, fallback: str(value or fallback), replace=True)
     OmegaConf.register_new_resolver(
         "if_fast", lambda name, fast, other: fast if name == "fast" else other, replace=True
@@ -33,7 +35,9 @@ def read_config(raw: DictConfig, sweep: bool = False, overrides: Sequence[str] =
             valid = ", ".join(item.name for item in fields(error.object_type))
             raise InputError(f"Unknown key {error.full_key!r}. Valid ones beside it are: {valid}.") from error
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}.") from error
-    return Job.for_config(config, sweep, [override.lstrip("+~").partition("=")[0] for override in overrides])
+    return follow_version_1(
+        Job.for_config(config, sweep, [override.lstrip("+~").partition("=")[0] for override in overrides])
+    )
 
 
 def refuse_hidden_configs(folders: Iterable[Path]) -> None:

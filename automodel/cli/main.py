@@ -1,8 +1,11 @@
 """The entry points. They import torch only once there is a run to do, so that help and mistakes answer at once."""
 
+import gc
 import logging
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NoReturn
 
@@ -24,6 +27,7 @@ log = logging.getLogger("automodel")
 
 
 def train() -> None:
+    """The command `automodel-train`."""
     register_resolvers()
     sys.argv[1:] = open_trainer_keys(quote_names(sys.argv[1:]))
     # Hydra then raises, where it would print a message of its own and exit.
@@ -46,7 +50,8 @@ def _run(raw: DictConfig) -> None:
         refuse_hidden_configs(folders)
         make_importable([Path.cwd(), *folders])
 
-        from automodel.runs.run import run
+        with _without_collections():
+            from automodel.runs.run import run
 
         run(job)
     except (AutomodelError, OSError) as error:
@@ -54,11 +59,26 @@ def _run(raw: DictConfig) -> None:
 
 
 def predict() -> None:
+    """The command `automodel-predict`."""
     _show_messages()
     try:
         run_prediction(sys.argv[1:])
     except (AutomodelError, OSError) as error:
         _fail(str(error))
+
+
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Searching the libraries' objects for garbage, again and again as they load, takes a fifth of the start-up."""
+    if "torch" in sys.modules:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _show_messages() -> None:

@@ -33,10 +33,10 @@ class Choice:
         return f"{self.chosen} (held-out loss, {tried})"
 
 
-def clearly_worse(losses: Array, others: Array) -> bool:
-    """Whether one candidate's losses exceed another's, on the same rows, by more than a near tie."""
+def clearly_worse(losses: Array, others: Array, margin: float = NEAR_TIE) -> bool:
+    """Whether one candidate's losses exceed another's, on the same rows, by over `margin` standard errors."""
     gaps = losses - others
-    return bool(gaps.mean() > NEAR_TIE * gaps.std() / np.sqrt(len(gaps)))
+    return bool(gaps.mean() > margin * gaps.std() / np.sqrt(len(gaps)))
 
 
 def held_out_losses(predictions: Array, targets: Array) -> Array:

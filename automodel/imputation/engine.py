@@ -83,9 +83,8 @@ def impute_and_stack(
     fitter = FoldFitter(imputer, n_jobs=n_jobs)
     fitted = fitter.rounds([plan.splits(codes, index, ratio) for index in range(plan.rounds)])
     rounds = tuple(stack([one.predictive for one in fitted]))
-    cdf_values = _cdf_values(rounds[0], targets, plan)
     models = tuple(model for one in fitted for model in one.models if model)
-    return Imputation(ratio, {ratio: measure_calibration(cdf_values)}, cdf_values, targets, rounds, models=models)
+    return Imputation.from_rounds(rounds, targets, plan, models=models)
 
 
 def _cdf_values(predictive: Predictive, targets: Array, plan: Plan) -> Array:

@@ -21,12 +21,14 @@ from automodel.imputation.choice import Choice
 from automodel.imputation.execution.cache import FoldCache
 from automodel.imputation.execution.cluster import check_scheduler
 from automodel.imputation.record import FUTURES, Imputation
-from automodel.imputation.splits import Plan
+from automodel.imputation.repeats import group_repeats
+from automodel.imputation.splits import Indices, Plan
 from automodel.networks.callback.guidance import Guidance
 from automodel.networks.generated import INPUTS, Transform
 from automodel.networks.imputer import ImputerSettings, NetworkImputer
 from automodel.networks.imputing import Imputing
 from automodel.networks.plain_data import TRAIN, PlainDataModule
+from automodel.networks.rows import Rows
 from automodel.networks.runtime.loaders import Serve
 from automodel.networks.runtime.placement import Placement
 from automodel.networks.schedule import default_epochs, planned_steps
@@ -112,6 +114,7 @@ class AMDataModule(PlainDataModule):
         self.task, self._task = task, make_task(task)
         self._plan = Plan(rounds, folds, ratios, bootstrap, seed)
         self._groups = self._plan.group_codes(len(self._datasets[TRAIN]), groups)
+        self._has_groups = groups is not None
         self._settings = ImputerSettings.from_mapping(imputer or {})
         self._model_fn, self._future, self._n_jobs = model_fn, future, n_jobs
         self._cache_dir = None if cache_dir is None else Path(cache_dir).expanduser()
@@ -220,8 +223,19 @@ class AMDataModule(PlainDataModule):
         """Try the model on a few rows and check every set against it, before any time is spent."""
         return self._imputing().check({name: self.targets(name) for name in self._datasets})
 
+    def _repeats(self, rows: Rows) -> Indices:
+        """Rows with the same inputs share a fold, or an imputer would be judged on rows that it has seen."""
+        if rows.inputs is None or self.format_version == 1:
+            return self._groups
+        held = rows.inputs.detach().cpu()
+        groups = group_repeats((held.float() if held.dtype == torch.bfloat16 else held).numpy().reshape(len(held), -1))
+        enough = groups is not None and groups.max() >= self._plan.folds
+        return self._plan.group_codes(len(rows), groups) if enough else self._groups
+
     def _imputing(self) -> Imputing:
         rows, planned = self._rows(TRAIN), (self.trainer and self.trainer.max_epochs) or 0
+        if not self._has_groups:
+            self._groups, self._has_groups = self._repeats(rows), True
         imputer = NetworkImputer(
             rows,
             self._model_fn,

@@ -19,6 +19,7 @@ from automodel.estimation.options import Options, default_floor
 from automodel.imputation.choice import prediction_distance
 from automodel.imputation.execution.cache import Fold
 from automodel.imputation.predictive import Categorical, Gaussian, Predictive
+from automodel.imputation.record import WEIGHTS
 from automodel.imputation.splits import Indices, Split
 from automodel.networks.callback.isolation import forked_randomness
 from automodel.networks.callback.selection import is_matrix
@@ -31,8 +32,7 @@ from automodel.networks.tasks import Classification, Task, make_task
 from automodel.seeds import derive_seed
 
 PREDICTION_BATCH = 256
-MOVED = "moved"
-WEIGHTS = "weights/"  # before the names of a kept imputer's tensors
+MOVED, MIRRORED = "moved", "mirrored"
 EPOCH_SHARE, LEAST_STEPS = 0.3, 300
 
 
@@ -87,13 +87,14 @@ class Trial(Split):
     """A split, with a candidate way to regularise its imputer.
 
     `multiple` scales the default penalty with its floor; None leaves the penalty as the settings have it. `epochs`
-    replaces theirs. The fold keeps how far each of the `measured` generations moves its predictions.
+    replaces theirs. With `measured_warps`, the fold keeps how far each moves its predictions, and its
+    predictions for mirror images.
     """
 
     multiple: float | None = None
     generation: Generation = field(default_factory=Generation)
     epochs: int | None = None
-    measured: tuple[Generation, ...] = ()
+    measured_warps: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, split: Split, **changes: Any) -> Self:
@@ -143,8 +144,8 @@ class NetworkImputer:
                 if self.on_epoch is not None:
                     self.on_epoch(done)
             predictive = self._predictive(model.eval(), task, split)
-            if split.measured:
-                return Fold(predictive, {MOVED: self._moved(model, task, split)})
+            if split.measured_warps:
+                return Fold(predictive, self._responses(model, task, split))
         if not self.keep_weights:
             return Fold(predictive)
         kept = {f"{WEIGHTS}{name}": tensor.cpu().numpy() for name, tensor in model.state_dict().items()}
@@ -189,13 +190,15 @@ class NetworkImputer:
             yield (epoch + 1) / epochs
 
     @torch.no_grad()
-    def _moved(self, model: nn.Module, task: Task, trial: Trial) -> Array:
+    def _responses(self, model: nn.Module, task: Task, trial: Trial) -> dict[str, Array]:
         images = model_inputs(self.rows.__getitems__(trial.held_out[:PREDICTION_BATCH].tolist())[0], model)
-        observed, *warped = (
-            task.predict(model(generation.apply(images, trial.seed))).double().cpu().numpy()
-            for generation in (Generation(), *trial.measured)
-        )
-        return np.array([prediction_distance(observed, other) for other in warped])
+        changed = [
+            images,
+            images.flip(-1),
+            *(Generation(size).apply(images, trial.seed) for size in trial.measured_warps),
+        ]
+        observed, mirrored, *warped = (task.predict(model(batch)).double().cpu().numpy() for batch in changed)
+        return {MOVED: np.array([prediction_distance(observed, other) for other in warped]), MIRRORED: mirrored}
 
     def _batches(self, rows: Indices, size: int, seed: int) -> Iterator[Any]:
         rng = np.random.default_rng(seed)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
-from lightning.pytorch.utilities import move_data_to_device
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_collate
@@ -70,10 +69,13 @@ def model_inputs(inputs: Any, model: torch.nn.Module) -> Any:
     weight = next(model.parameters())
     if isinstance(inputs, Tensor):
         return inputs.to(weight.device, weight.dtype if inputs.is_floating_point() else None, non_blocking=True)
+    from lightning.pytorch.utilities import move_data_to_device  # Here, so that a table's run never loads Lightning.
+
     return apply_to_collection(move_data_to_device(inputs, weight.device), Tensor, model_inputs, model)
 
 
 def check_dataset(dataset: object, name: str) -> int:
+    """Its length, once it is clear that it can be indexed and has rows."""
     if isinstance(dataset, IterableDataset) or not (hasattr(dataset, "__getitem__") and hasattr(dataset, "__len__")):
         raise InputError(
             f"The {name} must be a map-style dataset of (x, y), with a length; got {type(dataset).__name__}. "

@@ -11,7 +11,7 @@ from automodel.imputation.choice import Choice, clearly_worse, held_out_losses, 
 from automodel.imputation.engine import FoldFitter
 from automodel.imputation.splits import Split
 from automodel.networks.generated import Generation
-from automodel.networks.imputer import MOVED, Trial
+from automodel.networks.imputer import MIRRORED, MOVED, Trial
 from automodel.seeds import derive_seed
 
 ENOUGH_TO_JUDGE = 2000  # held-out rows; further folds are not tried
@@ -76,17 +76,16 @@ class Trials:
 
     def _calibrate(self, trial: Trial) -> tuple[float, bool]:
         """The warp that moves an imputer's predictions as far as refitting it to another sample of rows does, and
-        whether mirroring moves them less than that. If it does not, the classes depend on left and right."""
+        whether it predicts mirror images about as well. If it does not, the targets depend on left and right."""
         seed = derive_seed(trial.seed, "refit")
         other_rows = np.random.default_rng(seed).choice(trial.future, len(trial.current))
-        refit = replace(
-            trial, current=other_rows, seed=seed, measured=(Generation(mirror=True), *map(Generation, MEASURED_WARPS))
-        )
+        refit = replace(trial, current=other_rows, seed=seed, measured_warps=MEASURED_WARPS)
         first, second = self._fitter.folds([trial, refit], remember=True)
         distance = prediction_distance(first.predictive.expectation(), second.predictive.expectation())
-        by_mirror, *by_warp = second.model[MOVED]
-        # Half of the rows were mirrored, and the rest did not move.
-        return float(np.interp(distance, np.maximum.accumulate(by_warp), MEASURED_WARPS)), by_mirror < 0.5 * distance
+        warp = float(np.interp(distance, np.maximum.accumulate(second.model[MOVED]), MEASURED_WARPS))
+        rows = len(mirrored := second.model[MIRRORED])
+        targets, observed = self._targets[trial.held_out[:rows]], second.predictive.expectation()[:rows]
+        return warp, not clearly_worse(held_out_losses(mirrored, targets), held_out_losses(observed, targets), margin=2)
 
     def _losses(self, candidates: Sequence[Sequence[Trial]]) -> list[Array]:
         """Each candidate's loss on each of the rows that its trials hold out."""

@@ -12,20 +12,23 @@ from filelock import FileLock, Timeout
 
 from automodel.errors import InputError
 from automodel.files import atomic_write, read_versioned
+from automodel.runs.migration import upgraded
 from automodel.runs.prediction.stored import WEIGHTS, load_tensors
-from automodel.runs.settings import settings
+from automodel.runs.settings import CONFIG, METRICS, RUN_VERSION, settings
 
-RUN_VERSION = 1
-CONFIG, METRICS, REPORT, ISSUES = "config.yaml", "metrics.json", "report.html", "label_issues.csv"
+REPORT, ISSUES = "report.html", "label_issues.csv"
 CHECKPOINTS, EVENTS = "checkpoints", "tensorboard"
 
 
 @dataclass(frozen=True)
 class RunFolder:
+    """The files of one run. docs/formats.md lists them."""
+
     path: Path
 
     @contextmanager
     def claimed(self, config: dict[str, Any]) -> Iterator[None]:
+        """Lock the folder, once it is clear that it holds no run with other settings."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"output_dir={self.path} is a file. Give the name of a folder.")
         self.path.mkdir(parents=True, exist_ok=True)
@@ -50,8 +53,8 @@ class RunFolder:
                 raise InputError(f"{self.path} holds {found[0]} but no {CONFIG}. Choose another output_dir.")
             return
         stored = read_versioned(self.path / CONFIG, yaml.safe_load, RUN_VERSION)
-        del stored["version"]
-        theirs, ours = settings(stored), settings(config)
+        version, theirs, ours = stored.pop("version"), settings(stored), settings(config)
+        theirs = upgraded(theirs, ours) if version == 1 else theirs
         if changed := [key for key in {**theirs, **ours} if theirs.get(key) != ours.get(key)]:
             lines = "".join(f"  {key}: {theirs.get(key)} there, {ours.get(key)} now\n" for key in changed)
             raise InputError(
@@ -60,6 +63,9 @@ class RunFolder:
             )
 
     def save_config(self, config: dict[str, Any]) -> None:
+        """Once: a run that is resumed keeps the file, and so the version, that it began with."""
+        if (self.path / CONFIG).exists():
+            return
         with atomic_write(self.path / CONFIG) as file:
             file.write(yaml.safe_dump({"version": RUN_VERSION, **config}, sort_keys=False).encode())
 
@@ -77,5 +83,6 @@ class RunFolder:
             file.write(json.dumps({"version": RUN_VERSION, **metrics}, indent=2).encode() + b"\n")
 
     def result(self) -> dict[str, Any] | None:
+        """The metrics, if the run is finished."""
         finished = all((self.path / name).exists() for name in (METRICS, WEIGHTS, REPORT))
         return read_versioned(self.path / METRICS, json.loads, RUN_VERSION) if finished else None

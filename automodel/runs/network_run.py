@@ -2,21 +2,23 @@
 
 import logging
 import time
+from dataclasses import asdict
+from typing import Any
 
 import lightning.pytorch as L
 from lightning.pytorch.utilities import rank_zero_only
 
 from automodel.data.splits import DataSplits
 from automodel.imputation.plots import ks_plot
-from automodel.imputation.record import Imputation
+from automodel.networks.callback.callback import AMCallback
 from automodel.networks.callback.monitoring import tensorboard_writers
 from automodel.networks.datamodule import AMDataModule
 from automodel.networks.history import History
 from automodel.networks.module import AMModule
 from automodel.networks.runtime.resuming import Stopwatch
-from automodel.runs.build import build_phases
 from automodel.runs.folder import RunFolder
 from automodel.runs.outcome import Outcome
+from automodel.runs.phases import build_phases
 from automodel.runs.prediction.stored import Member
 from automodel.runs.settings import Job
 from automodel.runs.trainers import build_trainer
@@ -28,8 +30,10 @@ class NetworkRun:
     """Trains each phase in turn. Everything is built and checked first, so that a mistake leaves no folder."""
 
     def __init__(self, job: Job, splits: DataSplits) -> None:
-        self.folder, self.phases = RunFolder(job.folder), build_phases(job.config, splits)
+        self.folder, self.phases = RunFolder(job.folder), build_phases(job.config, splits, job.version)
         self.watches, self.history = [Stopwatch() for _ in self.phases], History()
+        learners = [item for item in self.phases[-1].callbacks if isinstance(item, AMCallback)]
+        self.follows_choice = all(item.options.leaves_amount_open for item in learners)
         self.phases[-1].callbacks.append(self.history)
         self.trainers = [
             build_trainer(job, phase, watch) for phase, watch in zip(self.phases, self.watches, strict=True)
@@ -39,11 +43,14 @@ class NetworkRun:
             data.check_and_open_cache()
 
     def fit(self) -> Outcome:
+        """Impute and train, going on from whatever is cached or checkpointed."""
         start, module, data, last = time.perf_counter(), self.phases[-1].module, self.phases[-1].data, self.trainers[-1]
         checkpoints = [self.folder.checkpoint(phase.name) for phase in self.phases]
         # Under DDP the ranks do not exist before `fit`, and the datamodule imputes once they do.
         if isinstance(data, AMDataModule) and last.world_size == 1:
-            _log_imputation(data.imputation, last)
+            _log_imputation(data, last)
+            if "penalty" in data.choices and not self.follows_choice:
+                log.info("That choice of penalty serves the imputers alone, since you have set the final one.")
         for phase, trainer, checkpoint in zip(self.phases, self.trainers, checkpoints, strict=True):
             if is_first_rank():
                 log.info("%s: %d epochs%s", phase.title, phase.epochs, f", resuming {checkpoint}" if checkpoint else "")
@@ -51,9 +58,13 @@ class NetworkRun:
         seconds = time.perf_counter() - start + sum(watch.earlier for watch in self.watches)
 
         imputation = data.imputation if isinstance(data, AMDataModule) else None
-        if imputation is not None and last.world_size > 1 and last.is_global_zero:
-            _log_imputation(imputation, last)
-        metrics = {"seconds": seconds + (imputation.cached_seconds if imputation else 0)}
+        if isinstance(data, AMDataModule) and last.world_size > 1 and last.is_global_zero:
+            _log_imputation(data, last)
+        metrics: dict[str, Any] = {"seconds": seconds + (imputation.cached_seconds if imputation else 0)}
+        if isinstance(data, AMDataModule) and (choices := data.choices):
+            if not self.follows_choice:
+                choices.pop("penalty", None)
+            metrics["choices"] = {name: asdict(choice) for name, choice in choices.items()}
         final = Member(module.model.state_dict(), **module.target_units())
         strengths = module.strengths() if isinstance(module, AMModule) else {}
         return Outcome(final, metrics, imputation, curves=self.history.table(), strengths=strengths)
@@ -64,11 +75,16 @@ def is_first_rank() -> bool:
     return rank_zero_only.rank == 0  # type: ignore[attr-defined]
 
 
-def _log_imputation(imputation: Imputation, trainer: L.Trainer) -> None:
+def _log_imputation(data: AMDataModule, trainer: L.Trainer) -> None:
+    choices, imputation = data.choices, data.imputation
     log.info("Imputed at the ratio %g (KS distance %.3g).", imputation.ratio, imputation.ks_statistic)
     for writer in tensorboard_writers(trainer):
         writer.add_figure("imputation/qq_plot", imputation.qq_plot(), 0, close=False)
         writer.add_figure("imputation/ks_by_ratio", ks_plot(imputation.calibration, imputation.ratio), 0, close=False)
         for ratio, test in sorted(imputation.calibration.items()):
             writer.add_scalar("imputation/ks_by_ratio_percent", test.statistic, round(100 * ratio))
+        for name, choice in choices.items():
+            writer.add_text(f"choices/{name}", str(choice), 0)
+            for candidate, loss in choice.held_out_loss.items():
+                writer.add_scalar(f"held_out_loss/{name}/{candidate}", loss, 0)
         writer.flush()

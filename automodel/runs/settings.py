@@ -9,6 +9,9 @@ from typing import Any, Self
 
 from automodel.errors import check_choice, check_integer
 
+RUN_VERSION = 2
+CONFIG, METRICS = "config.yaml", "metrics.json"
+
 METHOD_KEYS = {
     "am": ("penalty", "per", "rule"),
     "plain": (),
@@ -28,6 +31,8 @@ INCIDENTAL = {
 
 @dataclass
 class Warmup:
+    """The paper's first phase, whose future is the data itself."""
+
     epochs: int
     lr: float
     lr_decay: float | None
@@ -36,6 +41,8 @@ class Warmup:
 
 @dataclass
 class Recipe:
+    """How the final model is trained."""
+
     name: str
     batch_size: int
     epochs: int | None
@@ -52,6 +59,8 @@ class Recipe:
 
 @dataclass
 class ImputationConfig:
+    """The arguments of `AMDataModule`."""
+
     rounds: int
     folds: int
     ratios: list[float]
@@ -69,6 +78,8 @@ class ImputationConfig:
 
 @dataclass
 class Config:
+    """All of a run's settings. docs/command-line.md describes each."""
+
     seed: int
     output_dir: str | None
     data: dict[str, Any]
@@ -87,6 +98,7 @@ class Job:
     folder: Path
     in_sweep: bool = False
     given: Sequence[str] = ()
+    version: int = RUN_VERSION  # of the folder's format; an older one is finished as its release would have
 
     @classmethod
     def for_config(cls, config: Config, in_sweep: bool = False, given: Sequence[str] = ()) -> Self:
@@ -115,6 +127,7 @@ def settings(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings by dotted key."""
     flat: dict[str, Any] = {}
     for key, value in tree.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}

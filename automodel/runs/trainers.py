@@ -12,8 +12,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from automodel.errors import InputError, unknown
 from automodel.networks.runtime.resuming import AtomicCheckpointIO, SeedEachEpoch, Stopwatch
-from automodel.runs.build import Phase
 from automodel.runs.folder import CHECKPOINTS, EVENTS
+from automodel.runs.phases import Phase
 from automodel.runs.settings import Job
 from automodel.seeds import derive_seed
 

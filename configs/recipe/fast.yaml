@@ -8,7 +8,7 @@ recipe:
   momentum: 0.95
   lr_decay: null # a short ramp, then a cosine
   biases: false
-  every: 8
+  every: 16
   strength_lr: null # from the gradients' scale and the run's length
   initial_strength: 0.0
   floor: null # in standard errors of the gradient; by default it follows the task

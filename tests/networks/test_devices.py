@@ -90,6 +90,7 @@ def test_the_step_never_waits_for_a_real_gpu(variant):
     model, inputs = network().cuda(), torch.randn(8, 4, device="cuda")
     am = Regularizer(model.parameters(), every=1, **variant)
     model(inputs).sum().backward()
+    am.step(lambda: model(-inputs).square().sum())  # The first looks for a forgotten scaler.
     torch.cuda.set_sync_debug_mode("error")
     try:
         am.step(lambda: model(-inputs).square().sum())
