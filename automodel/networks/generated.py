@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from automodel.errors import InputError
 from automodel.networks.callback.isolation import forked_randomness
+from automodel.networks.rows import moved
 
 INPUTS = ("generated", "observed")
 SMALLEST_SIDE, MOST_CHANNELS = 8, 4
@@ -69,7 +70,7 @@ def _warped(images: Tensor, size: float, mirrored_share: float, generator: torch
     if mirrored_share:
         maps[:, 0] *= torch.where(torch.rand(rows, 1, generator=generator) < mirrored_share, -1, 1)
     precise = images.to(torch.promote_types(images.dtype, torch.float32))
-    maps = maps.to(precise, non_blocking=True)
+    maps = moved(maps, precise.device, precise.dtype)
     # Pixels' centres. A sum of rows and columns is several times faster than `affine_grid`.
     across, down = (torch.linspace(1 / side - 1, 1 - 1 / side, side, device=maps.device) for side in (width, height))
     grid = (maps[:, :, 0, None] * across + maps[:, :, 2, None])[:, :, None] + (maps[:, :, 1, None] * down)[..., None]

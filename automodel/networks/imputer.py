@@ -24,7 +24,7 @@ from automodel.imputation.splits import Indices, Split
 from automodel.networks.callback.isolation import forked_randomness
 from automodel.networks.callback.selection import is_matrix
 from automodel.networks.generated import Generation, Transform
-from automodel.networks.rows import Rows, model_inputs
+from automodel.networks.rows import Rows, model_inputs, moved
 from automodel.networks.runtime.loaders import indexed_batches
 from automodel.networks.runtime.placement import Placement
 from automodel.networks.schedule import Schedule
@@ -128,7 +128,9 @@ class NetworkImputer:
 
     def __call__(self, split: Split) -> Fold:
         with self.placement.entered() as device:
-            return replace(self, rows=self.rows.on(device))._fit(Trial.of(split), device)
+            # A pool's or a cluster's worker cannot start processes of its own.
+            workers = self.num_workers if self.placement.is_callers_process() else 0
+            return replace(self, rows=self.rows.on(device), num_workers=workers)._fit(Trial.of(split), device)
 
     def _fit(self, split: Trial, device: torch.device) -> Fold:
         # The caller may be inside `trainer.test`, or `torch.no_grad`.
@@ -173,7 +175,7 @@ class NetworkImputer:
         def loss(batch: tuple[Any, Tensor], stream: str, step: int) -> Tensor:
             inputs, seed = model_inputs(batch[0], model), derive_seed(split.seed, stream, step)
             inputs = trial.generation.apply(inputs, seed, step / total, self.transform)
-            return task.loss(model(inputs), batch[1].to(device, non_blocking=True))
+            return task.loss(model(inputs), moved(batch[1], device))
 
         model.train()
         for epoch in range(epochs):

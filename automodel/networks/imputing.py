@@ -56,7 +56,9 @@ class Imputing:
         if self.cache_dir is None:
             return None
         # Workers change the draws of a random augmentation, and nothing else.
-        workers = imputer.num_workers if imputer.rows.inputs is None else 0
+        workers = (
+            imputer.num_workers if imputer.rows.inputs is None and self.n_jobs == 1 and self.scheduler is None else 0
+        )
         parts = (IMPUTER_REVISION, imputer.rows.fingerprint, model_fingerprint(model, outputs), imputer.task)
         fitting = (imputer.keep_weights, asdict(self._settings()), imputer.batch_size, workers)
         key = (*parts, *fitting, imputer.placement.device.type, *self._transform_key())

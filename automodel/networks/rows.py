@@ -36,7 +36,7 @@ class Rows:
 
     def __getitems__(self, indices: Sequence[int]) -> list[Any]:
         """A whole batch, as `DataLoader` asks for it."""
-        rows = torch.as_tensor(indices).to(self.targets.device, non_blocking=True)
+        rows = moved(torch.as_tensor(indices), self.targets.device)
         if self.inputs is None:
             return [default_collate([self.dataset[index][0] for index in indices]), self.targets[rows]]
         return [self.inputs.index_select(0, rows), self.targets.index_select(0, rows)]
@@ -47,11 +47,22 @@ class Rows:
 
     def on(self, device: torch.device) -> Self:
         """On the GPU if it fits there. Otherwise it stays, and each batch is moved."""
+        if device.type == "mps":  # It has no double precision.
+            return replace(self, inputs=_single(self.inputs), targets=_single(self.targets))
         if self.inputs is None or device.type != "cuda":
             return self
         if self.inputs.device != device and self.inputs.nbytes > DEVICE_SHARE * torch.cuda.mem_get_info(device)[0]:
             return self
         return replace(self, inputs=self.inputs.to(device), targets=self.targets.to(device))
+
+
+def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Without waiting where that is safe, which is only toward CUDA: elsewhere the copy may be read unfinished."""
+    return tensor.to(device, dtype, non_blocking=device.type == "cuda")
+
+
+def _single(tensor: Any) -> Any:
+    return tensor.float() if tensor is not None and tensor.dtype == torch.float64 else tensor
 
 
 def _portable(tensor: Tensor | None) -> Any:
@@ -68,7 +79,7 @@ def model_inputs(inputs: Any, model: torch.nn.Module) -> Any:
     """On the model's device and in its precision. NumPy data is often double."""
     weight = next(model.parameters())
     if isinstance(inputs, Tensor):
-        return inputs.to(weight.device, weight.dtype if inputs.is_floating_point() else None, non_blocking=True)
+        return moved(inputs, weight.device, weight.dtype if inputs.is_floating_point() else None)
     from lightning.pytorch.utilities import move_data_to_device  # Here, so that a table's run never loads Lightning.
 
     return apply_to_collection(move_data_to_device(inputs, weight.device), Tensor, model_inputs, model)

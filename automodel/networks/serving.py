@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from automodel.arrays import Array
 from automodel.networks.generated import Generation, Transform
+from automodel.networks.rows import moved
 
 
 class BatchServer:
@@ -57,7 +58,7 @@ class BatchServer:
             # The weights keep the observed numbers: a mean of the imputers' would only blur them.
             return observed, _like(future if observed.is_floating_point() else future.round(), observed)
         if self._soft:
-            future = future.float().to(observed.device, non_blocking=True)
+            future = moved(future.float(), observed.device)
             given = functional.one_hot(observed.reshape(-1).long(), future.shape[1])
             self.soft_targets = future.lerp(given.to(future), 1 - self._weight)
             return observed, future
@@ -68,4 +69,4 @@ class BatchServer:
 
 
 def _like(values: Tensor, observed: Tensor) -> Tensor:
-    return values.to(observed.dtype).to(observed.device, non_blocking=True).view_as(observed)
+    return moved(values.to(observed.dtype), observed.device).view_as(observed)

@@ -18,7 +18,7 @@ ENOUGH_TO_JUDGE = 2000  # held-out rows; further folds are not tried
 # Generated inputs pay only once a model has seen its rows many times, which a short run does only on few rows.
 MOST_ROWS_FOR_INPUTS, STEPS_FOR_INPUTS = 3000, 600
 MEASURED_WARPS = (0.01, 0.02, 0.04, 0.08, 0.16)
-WARP_MULTIPLES = (1.0, 0.5)
+WARP_MULTIPLES = (1.0, 2.0)
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Trials:
             choice = attempt(Generation(), Generation(own=True))
         else:
             warp, may_mirror = self._calibrate(trials[0])
-            choice = attempt(Generation(), *(Generation(round(warp * times, 3)) for times in sorted(WARP_MULTIPLES)))
+            choice = attempt(Generation(), *(Generation(round(warp * times, 3)) for times in WARP_MULTIPLES))
             if may_mirror:
                 choice = attempt(replace(named(choice), mirror=True))
         return Decision(None, named(choice), {"inputs": choice})

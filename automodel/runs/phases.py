@@ -83,7 +83,8 @@ def build_phases(config: Config, splits: DataSplits, version: int) -> list[Phase
     final = Phase("last", "Estimation", epochs, AMModule(model, **schedule), data, [callback])
     if recipe.warmup is None:
         return [final]
-    first = learn(penalty="l1", per="weight", rule="adam", lr=recipe.warmup.strength_lr)
+    floor = recipe.floor or 0.0  # Given, so that the warm-up does not steer by the validation rows.
+    first = learn(penalty="l1", per="weight", rule="adam", lr=recipe.warmup.strength_lr, floor=floor)
     return [_warmup(config, replace(final, data=plain_data), AMModule, [first]), final]
 
 

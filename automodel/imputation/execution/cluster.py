@@ -4,6 +4,7 @@ joblib's own Dask backend waits for ever on a call that keeps killing its worker
 cluster has one thread. This one only submits calls and collects them; Dask decides where they run, and retries them.
 """
 
+import inspect
 import logging
 import pickle
 import sys
@@ -29,6 +30,7 @@ SAME_SOFTWARE = "Give the scheduler and every worker the same packages as here, 
 
 
 def check_scheduler(scheduler: object) -> None:
+    """Refuse what is neither None, an address nor a Dask client."""
     if scheduler is None:
         return
     try:
@@ -58,6 +60,17 @@ def worker_threads() -> int | None:
         return sys.modules["distributed"].get_worker().state.nthreads
     except ValueError:
         return None
+
+
+def worker_slot() -> int:
+    """This Dask worker's place among those on its machine."""
+    from distributed import get_client, get_worker
+
+    client: Any = get_client()
+    # Later versions of Dask list only five workers unless asked for all.
+    everyone = {"n_workers": -1} if "n_workers" in inspect.signature(client.scheduler_info).parameters else {}
+    workers, own = client.scheduler_info(**everyone)["workers"], get_worker().address
+    return sorted(name for name, about in workers.items() if about["host"] == workers[own]["host"]).index(own)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Self
 import torch
 from joblib import effective_n_jobs
 
-from automodel.imputation.execution.cluster import worker_threads
+from automodel.imputation.execution.cluster import worker_slot, worker_threads
 from automodel.networks.callback.isolation import CPU
 from automodel.networks.runtime.process import keep_freed_memory
 
@@ -31,10 +31,16 @@ class Placement:
 
     @classmethod
     def here(cls, device: torch.device, n_jobs: int) -> Self:
+        """That of this process."""
         return cls(device, effective_n_jobs(n_jobs), os.getpid(), torch.get_default_dtype(), _flushes_denormals())
+
+    def is_callers_process(self) -> bool:
+        """False in a worker of a pool or a cluster."""
+        return os.getpid() == self.process and worker_threads() is None
 
     @contextmanager
     def entered(self) -> Iterator[torch.device]:
+        """Take on the caller's settings for one fit, and give the device for it."""
         if os.getpid() != self.process:
             keep_freed_memory()
         with _ONE_FIT:
@@ -48,7 +54,7 @@ class Placement:
 
     def _own_device(self) -> torch.device:
         if worker_threads() is not None:
-            return torch.device("cuda", 0) if torch.cuda.is_available() else CPU
+            return torch.device("cuda", worker_slot() % torch.cuda.device_count()) if torch.cuda.is_available() else CPU
         if self.device.type != "cuda" or os.getpid() == self.process:
             return self.device
         # A pool numbers its processes in a row, as in "LokyProcess-3".
