@@ -9,7 +9,7 @@ from automodel.imputation.splits import Plan
 from automodel.networks.imputer import NetworkImputer
 from tests.toys import assert_identical, blobs, line, network, regressor, trainer
 
-QUICK = {"rounds": 1, "ratios": [1.0], "multiples": [0.3], "batch_size": 8, "imputer": {"epochs": 2}}
+QUICK = {"rounds": 1, "ratios": [1.0], "multiples": None, "batch_size": 8, "imputer": {"epochs": 2}}
 
 
 def quick(train_set=None, model_fn=network, **options):
