@@ -26,6 +26,11 @@ class RunFolder:
 
     path: Path
 
+    @property
+    def version(self) -> int:
+        """Of the format that the run was begun in."""
+        return read_versioned(self.path / CONFIG, yaml.safe_load, RUN_VERSION)["version"]
+
     @contextmanager
     def claimed(self, config: dict[str, Any]) -> Iterator[None]:
         """Lock the folder, once it is clear that it holds no run with other settings."""
