@@ -3,41 +3,42 @@
 import logging
 import threading
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.utilities.warnings import PossibleUserWarning
-
+from automodel.data.splits import DataSplits
 from automodel.errors import InputError
 from automodel.files import writing_to
 from automodel.networks.runtime.process import tune_process
 from automodel.runs.build import content_digest, load_data
 from automodel.runs.estimator_run import fit_estimator, uses_estimator
 from automodel.runs.folder import REPORT, RunFolder
-from automodel.runs.network_run import NetworkRun, is_first_rank
-from automodel.runs.outcome import write_outcome
+from automodel.runs.outcome import Outcome, write_outcome
+from automodel.runs.report.wording import number
 from automodel.runs.settings import Job
-from automodel.runs.trainers import check_trainer_options
+from automodel.runs.table_run import TableRun, settle_model, uses_ensemble
 from automodel.runs.unused import unused_options
 
 log = logging.getLogger(__name__)
 
 
 def run(job: Job) -> None:
-    _quieten()
+    """Fit the model and write the run folder, unless that is finished already. Then print a summary."""
     tune_process()
-    check_trainer_options(job.config.trainer)
-    config, splits = job.config, load_data(job.config)
-    fit = partial(fit_estimator, config, splits) if uses_estimator(config, splits) else NetworkRun(job, splits).fit
-    folder, first_rank = RunFolder(job.folder), is_first_rank()
+    if not uses_ensemble(job.config):
+        _prepare_lightning(job)
+    splits = load_data(job.config)
+    job, other_model = settle_model(job, splits)
+    fit, is_first_rank = _prepare_fit(job, splits)
+    config, folder, first_rank = job.config, RunFolder(job.folder), is_first_rank()
     stored = asdict(config)
     if splits.source.inputs.get("kind") != "pixels":
         # So that a run is never resumed on data that has changed. The built-in sets have checksums.
         stored["data"]["content"] = content_digest(splits)
-    for note in splits.source.notes if first_rank else ():
+    for note in filter(None, [*splits.source.notes, other_model]) if first_rank else ():
         log.info(note)
     for warning in unused_options(job, splits) if first_rank else ():
         log.warning(warning)
@@ -47,10 +48,7 @@ def run(job: Job) -> None:
         if metrics is None:
             if first_rank:
                 folder.save_config(stored)
-            try:
-                outcome = fit()
-            except MisconfigurationException as error:
-                raise InputError(f"Lightning refuses the trainer's settings: {error}") from error
+            outcome = fit()
             metrics = write_outcome(outcome, config, splits, folder) if is_first_rank() else outcome.metrics
         else:
             log.info("This run has already finished.")
@@ -58,21 +56,54 @@ def run(job: Job) -> None:
         print(_summary(metrics), f"Run folder: {job.folder}", f"Report: {job.folder / REPORT}", sep="\n")
 
 
+def _prepare_fit(job: Job, splits: DataSplits) -> tuple[Callable[[], Outcome], Callable[[], bool]]:
+    """What fits the model, and what tells whether this process is the one that writes the results."""
+    if uses_ensemble(job.config):
+        return TableRun(job, splits).fit, lambda: True
+    _prepare_lightning(job)
+    from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+    from automodel.runs.network_run import NetworkRun, is_first_rank
+
+    if uses_estimator(job.config, splits):
+        return partial(fit_estimator, job.config, splits), is_first_rank
+    network_run = NetworkRun(job, splits)
+
+    def fit() -> Outcome:
+        try:
+            return network_run.fit()
+        except MisconfigurationException as error:
+            raise InputError(f"Lightning refuses the trainer's settings: {error}") from error
+
+    return fit, is_first_rank
+
+
 def _summary(metrics: dict[str, Any]) -> str:
-    score = f"error {metrics['test_error']:.2%}" if "test_error" in metrics else f"RMSE {metrics['test_rmse']:.4g}"
+    if "test_error" in metrics:
+        score = f"error {metrics['test_error']:.2%}"
+    else:
+        score = f"RMSE {number(metrics['test_rmse'], 4)}"
     line = f"Test {score}, test loss {metrics['test_loss']:.4f}, in {metrics['seconds']:.0f} s."
-    if metrics.get("noise_rate") is not None:
+    if metrics.get("noise_rate") == 0:
+        line += " No label is clearly wrong."
+    elif metrics.get("noise_rate") is not None:
         line += f" An estimated {metrics['noise_rate']:.1%} of the training labels are wrong."
     return line
 
 
-def _quieten() -> None:
-    """Lightning's tips are addressed to the author of a training script, who here is not the user."""
+def _prepare_lightning(job: Job) -> None:
+    """Imported only here, since it takes seconds and the ensemble has no use for it."""
+    from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+    from automodel.runs.trainers import check_trainer_options
+
+    # Its tips are addressed to the author of a training script, who here is not the user.
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
     warnings.filterwarnings("ignore", message=r"Checkpoint directory .* exists and is not empty|.*LeafSpec")
     threading.excepthook = _show_thread_failure
+    check_trainer_options(job.config.trainer)
 
 
 def _show_thread_failure(failure: threading.ExceptHookArgs) -> None:

@@ -19,9 +19,9 @@ Maker = Callable[[str, pd.DataFrame, int], Any]
 
 
 def with_categories(features: pd.DataFrame) -> pd.DataFrame:
-    """Text columns as pandas categories, which every peer then treats in its own way."""
+    """Text columns as pandas categories, which every peer then treats in its own way. A gap is a category."""
     text = features.columns.difference(features.select_dtypes("number").columns)
-    return features.astype(dict.fromkeys(text, "category"))
+    return features.fillna(dict.fromkeys(text, "missing")).astype(dict.fromkeys(text, "category"))
 
 
 def catboost(task: str, features: pd.DataFrame, seed: int) -> Any:

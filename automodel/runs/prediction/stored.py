@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from automodel.errors import InputError
 from automodel.files import atomic_write, read_versioned
 from automodel.models import networks, pretrained, tree
+from automodel.models.ensemble.model import Ensemble
 from automodel.uncertainty.storage import RegionCalibration, from_arrays, to_arrays
 
 PREDICTOR_VERSION = 2
@@ -21,7 +22,14 @@ DESCRIBED = ("architecture", "imputer_changes", "inputs", "classes")
 # A run folder names its model, and only these names are ever called.
 BUILDERS: dict[str, Callable[..., nn.Module]] = {
     f"{builder.__module__}.{builder.__name__}": builder
-    for builder in (networks.fully_connected, networks.convolutional, networks.linear, pretrained.backbone, tree.Tree)
+    for builder in (
+        networks.fully_connected,
+        networks.convolutional,
+        networks.linear,
+        pretrained.backbone,
+        tree.Tree,
+        Ensemble,
+    )
 }
 
 State = Mapping[str, Tensor]

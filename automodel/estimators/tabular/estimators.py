@@ -1,0 +1,214 @@
+"""The model for tables as two scikit-learn estimators."""
+
+import math
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags, check_array, check_consistent_length
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from automodel.arrays import Array
+from automodel.data.labels import MAX_CLASSES
+from automodel.data.tables.encoding import MAX_NUMBERS
+from automodel.data.tables.frames import FrameEncoding
+from automodel.errors import InputError
+from automodel.estimators.common import check_rows, check_weights, draw_seed
+from automodel.estimators.tabular.ensemble import fit_ensemble
+from automodel.estimators.tabular.networks import NetworkOptions, find_device
+from automodel.imputation.repeats import group_repeats
+from automodel.uncertainty.intervals import IntervalCalibration
+from automodel.uncertainty.sets import SetCalibration
+
+
+class _TableEstimator(BaseEstimator):
+    random_state: Any
+    n_jobs: int | None
+    device: str
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "imputation_")
+
+    def _learn_columns(self, X: Any, targets: Array, weights: ArrayLike | None) -> tuple[Array, Array]:
+        """The encoded rows, and their weights. Rows without weight have no say in the encoding either."""
+        vars(self).pop("imputation_", None)
+        frame = self._frame(X, reset=True)
+        check_consistent_length(frame, targets)
+        weights = check_weights(weights, len(targets))
+        check_rows(np.count_nonzero(weights), 3)
+        self._labels, self._encoding = frame.columns, FrameEncoding.fit(frame if weights.all() else frame[weights > 0])
+        self.column_kinds_ = dict(self._encoding.kinds)
+        if not self._encoding.columns:
+            raise InputError(
+                f"X has no column to learn from: {self.column_kinds_}. "
+                "If one is of use, give it a numeric or a category dtype."
+            )
+        return self._encoding.transform(frame), weights
+
+    def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
+        table = X.to_pandas() if hasattr(X, "to_pandas") else X
+        if sparse.issparse(table) and math.prod(table.shape) > MAX_NUMBERS:
+            raise InputError(f"X is too large to make dense, at {table.shape}. Reduce it first, as TruncatedSVD does.")
+        if isinstance(table, pd.DataFrame):
+            if table.empty or any(dtype.kind == "c" for dtype in table.dtypes):
+                check_array(table)  # for its message
+        else:
+            table = table.toarray() if sparse.issparse(table) else table
+            # Objects, so that numbers beside words stay numbers.
+            kind = object if isinstance(table, list | tuple) else None
+            table = check_array(table, dtype=kind, ensure_all_finite=False, estimator=self, input_name="X")
+        validate_data(self, table, reset=reset, skip_check_array=True)
+        return pd.DataFrame(table, copy=False).infer_objects().reset_index(drop=True)
+
+    def _fit(self, features: Array, targets: Array, outputs: int, weights: Array, groups: ArrayLike | None) -> None:
+        options, seed = NetworkOptions(device=find_device(self.device)), draw_seed(self.random_state)
+        fitted = fit_ensemble(
+            features, targets, outputs, options, seed=seed, weights=weights, groups=groups, n_jobs=self.n_jobs
+        )
+        self._model, self._target = fitted.model, fitted.target
+        self.model_weights_, self.choices_, self.imputation_ = fitted.model_weights, fitted.choices, fitted.imputation
+
+    def _encode(self, X: Any) -> Array:
+        check_is_fitted(self)
+        return self._encoding.transform(self._frame(X, reset=False).set_axis(self._labels, axis=1))
+
+    def _predict(self, features: Array) -> Array:
+        return self._target.decode(self._model(torch.from_numpy(features)))
+
+
+class AMClassifier(ClassifierMixin, _TableEstimator):
+    """Predicts a class from a table, with nothing to tune.
+
+    It averages small networks, a kernel model, boosted trees and extra trees, each by how well it predicts held-out
+    rows. `X` is an array, or a DataFrame as it comes, with text, dates and gaps.
+
+    Args:
+        class_weight: "balanced", or a weight for each class by its label. Each class's probability is multiplied by its
+            weight, so that `predict` favours the classes that weigh more.
+        random_state: Decides the folds and the starting weights, as in scikit-learn.
+        n_jobs: How many folds' trees to fit at once, as in joblib. It does not change the result.
+        device: Where the networks are trained: "cpu", "cuda", or "auto" for a CUDA GPU if there is one.
+
+    Attributes:
+        classes_: The labels, in the order of the columns of `predict_proba` and `predict_set`.
+        model_weights_: How much each kind of model counts.
+        choices_: What the folds chose, with each option's held-out loss.
+        column_kinds_: What each column was taken for. An identifier and an empty column are not used.
+        imputation_: The out-of-fold predictions and their diagnostics, such as `label_issues()`.
+    """
+
+    def __init__(
+        self, class_weight: Any = None, random_state: Any = None, n_jobs: int | None = None, device: str = "auto"
+    ) -> None:
+        self.class_weight = class_weight
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.device = device
+
+    def fit(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> Self:
+        """Only the ratios of `sample_weight` matter. Rows of one group, such as one patient's, stay in one fold."""
+        y = validate_data(self, y=y)
+        if (missing := pd.isna(y)).any():
+            raise InputError(f"y has no label in row {missing.argmax()}. Leave out the rows that have none.")
+        check_classification_targets(y)
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        features, weights = self._learn_columns(X, labels, sample_weight)
+        if not 2 <= len(self.classes_) <= MAX_CLASSES:
+            raise InputError(
+                f"y has {len(self.classes_)} class(es), and there must be from 2 to {MAX_CLASSES}. "
+                "For a number, use AMRegressor."
+            )
+        self._class_weights = self._weigh_classes(labels, weights)
+        self._fit(features, labels, len(self.classes_), weights, groups)
+        self.imputation_ = replace(self.imputation_, class_names=self.classes_)
+        self._sets = SetCalibration.fit(self.imputation_.predictions, labels, weights=weights)
+        return self
+
+    def _weigh_classes(self, labels: Array, weights: Array) -> Array:
+        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            totals = np.bincount(labels, weights)
+            return np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
+        factors = compute_class_weight(self.class_weight, classes=self.classes_, y=self.classes_)
+        if not (np.isfinite(factors).all() and factors.min() >= 0 and factors.any()):
+            raise InputError(f"class_weight={self.class_weight!r} is not valid. Give weights of 0 or more, not all 0.")
+        return factors
+
+    def predict_proba(self, X: Any) -> Array:
+        """The probability of each class, in shape (rows, classes). They are calibrated unless `class_weight` is set."""
+        weighed = self._predict(self._encode(X)) * self._class_weights
+        return weighed / weighed.sum(axis=1, keepdims=True)
+
+    def predict(self, X: Any) -> Array:
+        """The likeliest class of each row."""
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    def predict_set(self, X: Any, level: float = 0.9) -> Array:
+        """Booleans in shape (rows, classes): a set that holds the true class about `level` of the time, in each class.
+
+        It always holds the class that `predict` gives.
+        """
+        probabilities = self._predict(self._encode(X))
+        sets = self._sets.sets(probabilities, level)
+        sets[np.arange(len(sets)), (probabilities * self._class_weights).argmax(axis=1)] = True
+        return sets
+
+
+class AMRegressor(RegressorMixin, _TableEstimator):
+    """Predicts a number from a table, with nothing to tune.
+
+    The model is that of `AMClassifier`. A skewed target is fitted on a log scale if held-out rows favour that; the
+    prediction is always a mean, in the target's own units.
+
+    Args:
+        random_state: Decides the folds and the starting weights, as in scikit-learn.
+        n_jobs: How many folds' trees to fit at once, as in joblib. It does not change the result.
+        device: Where the networks are trained: "cpu", "cuda", or "auto" for a CUDA GPU if there is one.
+
+    Attributes:
+        model_weights_: How much each kind of model counts.
+        choices_: What the folds chose, with each option's held-out loss.
+        column_kinds_: What each column was taken for. An identifier and an empty column are not used.
+        imputation_: The out-of-fold predictions and their diagnostics, such as `label_issues()`.
+    """
+
+    def __init__(self, random_state: Any = None, n_jobs: int | None = None, device: str = "auto") -> None:
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.device = device
+
+    def fit(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> Self:
+        """Only the ratios of `sample_weight` matter. Rows of one group, such as one patient's, stay in one fold."""
+        targets = check_array(validate_data(self, y=y), dtype=np.float64, ensure_2d=False, input_name="y", copy=True)
+        features, weights = self._learn_columns(X, targets, sample_weight)
+        self._fit(features, targets, 1, weights, groups)
+        groups = group_repeats(features) if groups is None else groups
+        self._intervals = IntervalCalibration.fit(
+            self.imputation_.predictions, targets, features, weights=weights, groups=groups
+        )
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """The expected target of each row."""
+        return self._predict(self._encode(X))
+
+    def predict_interval(self, X: Any, level: float = 0.9) -> Array:
+        """The two ends, in shape (rows, 2), of an interval that holds the truth about `level` of the time."""
+        features = self._encode(X)
+        return self._intervals.intervals(self._predict(features), level, features)

@@ -1,0 +1,198 @@
+"""The ensemble's networks: a race between a few designs, each trained on every fold."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from automodel.defaults import METHOD
+from automodel.errors import DivergenceError, InputError, check_choice, check_integer, check_number
+from automodel.estimation.penalties import DIRECTIONS
+from automodel.estimators.tabular.problem import Candidate, Problem
+from automodel.estimators.tabular.training import BatchedTrainer, RowStream, Schedule
+from automodel.models.ensemble.model import in_blocks
+from automodel.models.ensemble.network import Networks
+from automodel.seeds import derive_seed
+
+KIND = "networks"
+CUT_AT = 0.25  # of the run
+FINALISTS = 2
+CLEARLY = 2.0  # standard errors
+AVERAGED_STEPS = 24
+LARGE = 5000  # rows
+
+
+@dataclass(frozen=True)
+class NetworkOptions:
+    """How the networks are built and trained. What is None follows the number of rows.
+
+    `multiples` are the candidates for λ, as multiples of its floor. `length` shortens the run, for a trial.
+    """
+
+    width: int | None = None
+    epochs: int | None = None
+    batch_size: int = 128
+    lr: float = 0.02
+    dropout: float = 0.05
+    penalty: str = METHOD["penalty"]
+    multiples: Sequence[float] = (0.0, 0.3)
+    device: str | torch.device = "cpu"
+    length: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in ("width", "epochs", "batch_size"):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name), 1)
+        check_number("lr", self.lr, positive=True)
+        check_number("dropout", self.dropout, below=1)
+        check_choice("penalty", self.penalty, DIRECTIONS)
+
+    def schedule(self, rows: int) -> Schedule:
+        """For members that each train on about this many rows."""
+        batch_size = min(self.batch_size, rows)
+        if self.epochs is None:
+            # At most 150 epochs for a small table, and at least 4 for a large one.
+            seen = max(min(128 * max(600, 17 * math.sqrt(rows)), 150 * rows), 4 * rows)
+        else:
+            seen = self.epochs * rows
+        return Schedule(math.ceil(self.length * seen / batch_size), batch_size, self.lr, self.dropout, self.penalty)
+
+
+def find_device(name: str | torch.device) -> torch.device:
+    """The device that a user named. "auto" is a CUDA GPU if there is one, and else the processor."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.tensor(torch.zeros(1, device=name).item(), device=name).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = str(error).partition("\n")[0].partition(". ")[0]
+        raise InputError(f"device={name!r} cannot be used ({reason}). Give 'auto', 'cpu' or 'cuda'.") from error
+
+
+class Design(NamedTuple):
+    """What sets one candidate apart: whether it embeds numbers, and its λ as a multiple of the floor."""
+
+    embeds: bool
+    multiple: float
+
+
+class Entry(NamedTuple):
+    """A design's networks at their best, with the λ that each layer then had, averaged over the folds."""
+
+    candidate: Candidate
+    strengths: dict[str, Tensor]
+
+
+def race_networks(
+    problem: Problem, options: NetworkOptions, on_progress: Callable[[float], None] = lambda share: None
+) -> dict[Design, Entry]:
+    """Train every design on every fold, in one batch. After a quarter of the run only the leaders go on.
+
+    A design keeps the weights that it had at that cut if it was dropped there, or if it has overfitted since.
+    """
+    numbers = np.flatnonzero([len(np.unique(column)) > 2 for column in problem.inputs.T])
+    choices = (True, False) if len(numbers) else (False,)
+    designs = [Design(embeds, multiple) for embeds in choices for multiple in options.multiples]
+    schedule = options.schedule(max(len(split.future) for split in problem.splits))
+    with _denormals_flushed(), torch.inference_mode(False), torch.enable_grad():
+        trainer = _trainer(problem, designs, torch.from_numpy(numbers), options, schedule)
+
+        def train_until(step: int) -> None:
+            while trainer.steps_done < step:
+                trainer.train_until(min(step, trainer.steps_done + 100))
+                on_progress(trainer.steps_done / schedule.steps)
+
+        cut = math.ceil(CUT_AT * schedule.steps)
+        train_until(cut - AVERAGED_STEPS)
+        entries = _judge(problem, designs, _averaged_until(trainer, cut), trainer)
+        finalists = _leaders(problem, entries)
+        trainer.keep(torch.cat([_members(problem, designs.index(design)) for design in finalists]))
+        train_until(schedule.steps)
+        for design, entry in _judge(problem, finalists, trainer.networks, trainer).items():
+            if problem.best([entry.candidate, entries[design].candidate]) is entry.candidate:
+                entries[design] = entry
+    return entries
+
+
+def _trainer(
+    problem: Problem, designs: Sequence[Design], numbers: Tensor, options: NetworkOptions, schedule: Schedule
+) -> BatchedTrainer:
+    members = [(design, split) for design in designs for split in problem.splits]
+    rows, inputs = problem.inputs.shape
+    width = options.width or (64 if rows < LARGE else 96)
+    embedding = sum(design.embeds for design, _ in members)
+    seed = derive_seed(problem.seed, "networks")
+    networks = Networks.random(len(members), embedding, inputs, numbers, width, problem.outputs, seed)
+    dtype = torch.float32 if problem.outputs == 1 else torch.int64
+    return BatchedTrainer(
+        networks,
+        torch.as_tensor(problem.inputs, device=options.device),
+        torch.tensor(problem.fitted_targets, dtype=dtype, device=options.device),
+        [RowStream(split.future, problem.weights, derive_seed(split.seed, *map(str, one))) for one, split in members],
+        [design.multiple for design, _ in members],
+        schedule,
+        seed,
+    )
+
+
+def _members(problem: Problem, place: int) -> Tensor:
+    """The members of the design at this place in the batch, one for each fold."""
+    return place * len(problem.splits) + torch.arange(len(problem.splits))
+
+
+def _averaged_until(trainer: BatchedTrainer, step: int) -> Networks:
+    """The mean of the weights on the way to this step. At a high learning rate, any one step is much worse."""
+    mean, start = trainer.networks.select(torch.arange(trainer.networks.members)), trainer.steps_done
+    while trainer.steps_done < step:
+        trainer.train_until(trainer.steps_done + 1)
+        for total, array in zip(mean.arrays().values(), trainer.networks.arrays().values(), strict=True):
+            if total.is_floating_point():
+                total.lerp_(array.detach(), 1 / (trainer.steps_done - start))
+    return mean
+
+
+def _judge(
+    problem: Problem, designs: Sequence[Design], networks: Networks, trainer: BatchedTrainer
+) -> dict[Design, Entry]:
+    def entry(members: Tensor) -> Entry:
+        model = networks.select(members).cpu()
+        scores = [
+            in_blocks(model.select(torch.tensor([fold])), torch.from_numpy(problem.inputs[split.held_out])).numpy()
+            for fold, split in enumerate(problem.splits)
+        ]
+        if not all(np.isfinite(part).all() for part in scores):
+            raise DivergenceError("A network predicted NaN or infinity. Lower the learning rate.")
+        strengths = {
+            name: all_.cpu()[members].mean() for name, all_ in trainer.strengths().items() if members[-1] < len(all_)
+        }
+        return Entry(problem.candidate(KIND, scores, lambda: model), strengths)
+
+    return {design: entry(_members(problem, place)) for place, design in enumerate(designs)}
+
+
+def _leaders(problem: Problem, entries: dict[Design, Entry]) -> list[Design]:
+    """The best design, and the runner-up unless it is clearly behind; in the order of the batch."""
+    losses = {design: problem.weights * entry.candidate.losses for design, entry in entries.items()}
+    ranked = sorted(losses, key=lambda design: losses[design].mean())[:FINALISTS]
+
+    def clearly_behind(design: Design) -> bool:
+        gap = losses[design] - losses[ranked[0]]
+        return gap.mean() > max(CLEARLY * gap.std() / math.sqrt(len(gap)), 0.2 * losses[ranked[0]].mean())
+
+    return [design for design in entries if design in ranked and not clearly_behind(design)]
+
+
+@contextmanager
+def _denormals_flushed() -> Iterator[None]:
+    """The gradients of well-fitted rows become denormal numbers, which many processors are very slow at."""
+    before = bool(torch.tensor(1e-40, dtype=torch.float32) * 1 == 0)  # torch has no getter for this.
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(before)

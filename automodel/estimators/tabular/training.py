@@ -1,0 +1,167 @@
+"""Training many networks in one loop, each on its own rows and with its own λ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy, mse_loss
+from torch.optim.adam import adam
+
+from automodel.arrays import Array
+from automodel.defaults import RECIPE
+from automodel.estimation.floor import next_floor
+from automodel.estimation.penalties import DIRECTIONS
+from automodel.models.ensemble.network import Networks, take_members
+
+BETAS = (0.9, 0.95)
+RAMP = 0.05  # of the run
+DROPOUT_UNTIL = 0.7  # of the run; without its noise, the last steps can fit a clean target closely
+MASK_OFFSETS = 10_007
+STEPS_DRAWN_AHEAD = 256
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How the networks are trained. `penalty` is a key of `DIRECTIONS`."""
+
+    steps: int
+    batch_size: int
+    lr: float
+    dropout: float
+    penalty: str
+
+    def lr_at(self, step: int) -> float:
+        """A short ramp, a plateau until halfway, and a straight line down to zero."""
+        done = (step + 0.5) / self.steps
+        return self.lr * min(done / RAMP, 1, 2 * (1 - done))
+
+
+class RowStream:
+    """One member's rows, epoch after epoch. A row of weight w comes w times an epoch, rounded up or down at random."""
+
+    def __init__(self, rows: Array, weights: Array, seed: int) -> None:
+        self._rows, self._rng, self._waiting = rows, np.random.default_rng(seed), rows[:0]
+        self._ends = np.cumsum(weights[rows] / weights[rows].mean())
+        # Unequal weights leave the mean gradient as noisy as fewer rows would.
+        self.effective_rows = float(weights[rows].sum() ** 2 / np.square(weights[rows]).sum())
+
+    def take(self, count: int) -> Array:
+        """The next `count` rows."""
+        epochs, size = [self._waiting], len(self._rows)
+        for _ in range(-((len(self._waiting) - count) // size)):
+            places = np.searchsorted(self._ends, np.arange(size) + self._rng.random()).clip(max=size - 1)
+            epochs.append(self._rows[self._rng.permutation(places)])
+        taken, self._waiting = np.split(np.concatenate(epochs), [count])
+        return taken
+
+
+class BatchedTrainer:
+    """Adam on all members at once. No member affects another, so each ends as it would if trained alone.
+
+    A member's λ is its multiple of the floor, which is measured for each of its layers from its own gradient.
+    The loop never waits for the device.
+    """
+
+    def __init__(
+        self,
+        networks: Networks,
+        inputs: Tensor,
+        targets: Tensor,
+        streams: Sequence[RowStream],
+        multiples: Sequence[float],
+        schedule: Schedule,
+        seed: int,
+    ) -> None:
+        self.networks, self.steps_done = networks.to(inputs.device), 0
+        self._inputs, self._targets, self._streams, self._schedule = inputs, targets, list(streams), schedule
+        self._direction = DIRECTIONS[schedule.penalty]
+        self._multiples = inputs.new_tensor(multiples).view(-1, 1, 1)
+        self._batch_shares = inputs.new_tensor([schedule.batch_size / one.effective_rows for one in streams])
+        parameters = self._parameters()
+        self._means = {name: torch.zeros_like(array) for name, array in parameters.items()}
+        self._squares = {name: torch.zeros_like(array) for name, array in parameters.items()}
+        self._counts = {name: inputs.new_zeros(()) for name in parameters}
+        self._floors = {name: array.new_zeros(len(array)) for name, array in parameters.items() if "weight" in name}
+        # Drawing a mask costs more than the layer that it masks, so every mask is a window on one long one.
+        self._rng, width = np.random.default_rng(seed), parameters["bias0"].shape[1]
+        kept = self._rng.random(width * schedule.batch_size + MASK_OFFSETS) >= schedule.dropout
+        self._masks = inputs.new_tensor(kept / (1 - schedule.dropout))
+
+    def strengths(self) -> dict[str, Tensor]:
+        """For each penalised array, the λ of each member that has it."""
+        return {name: self._multiples[: len(floor), 0, 0] * floor for name, floor in self._floors.items()}
+
+    def train_until(self, step: int) -> None:
+        """Go on to this step of the schedule."""
+        size = self._schedule.batch_size
+        parameters = {name: array.requires_grad_() for name, array in self._parameters().items()}
+        penalised = bool(self._multiples.any())
+        while (steps := min(step - self.steps_done, STEPS_DRAWN_AHEAD)) > 0:
+            rows = np.stack([stream.take(steps * size).reshape(steps, size) for stream in self._streams], axis=1)
+            for batch in torch.from_numpy(rows).to(self._inputs.device):
+                gradients = self._gradients(parameters, batch)
+                with torch.no_grad():
+                    if penalised:
+                        self._add_penalty(parameters, gradients)
+                    self._update(parameters, gradients)
+                self.steps_done += 1
+
+    def keep(self, members: Tensor) -> None:
+        """Stop training all other members."""
+        self.networks = self.networks.select(members)
+        self._streams = [self._streams[member] for member in members.tolist()]
+        self._multiples = take_members(self._multiples, members)
+        self._batch_shares = take_members(self._batch_shares, members)
+        for state in (self._means, self._squares, self._floors):
+            state.update({name: take_members(array, members) for name, array in state.items()})
+
+    def _parameters(self) -> dict[str, Tensor]:
+        return {name: array for name, array in self.networks.arrays().items() if _is_trained(array)}
+
+    def _gradients(self, parameters: dict[str, Tensor], batch: Tensor) -> dict[str, Tensor]:
+        drops = self._schedule.dropout and self.steps_done < DROPOUT_UNTIL * self._schedule.steps
+        inputs = self._inputs.index_select(0, batch.flatten()).unflatten(0, batch.shape).mT
+        scores, targets = self.networks.each(inputs, self._drop if drops else None), self._targets[batch]
+        if scores.shape[1] == 1:
+            loss = mse_loss(scores[:, 0], targets, reduction="sum") / 2
+        else:
+            loss = cross_entropy(scores, targets, reduction="sum")
+        gradients = torch.autograd.grad(loss / batch.shape[1], list(parameters.values()))
+        # The fused Adam reads memory in order, whatever the strides say.
+        return {name: gradient.contiguous() for name, gradient in zip(parameters, gradients, strict=True)}
+
+    def _drop(self, hidden: Tensor) -> Tensor:
+        start, shape = self._rng.integers(MASK_OFFSETS), hidden.shape[1:]
+        return hidden * self._masks[start : start + shape.numel()].view(shape)
+
+    def _add_penalty(self, parameters: dict[str, Tensor], gradients: dict[str, Tensor]) -> None:
+        updates, since_update = divmod(self.steps_done, RECIPE["every"])
+        for name in self._floors.keys() & parameters.keys():
+            gradient, direction = gradients[name], self._direction(parameters[name])
+            members = len(gradient)
+            if not since_update:
+                squares = 2 * gradient.square().sum(dim=(1, 2)), direction.square().sum(dim=(1, 2))
+                self._floors[name] = next_floor(self._floors[name], *squares, self._batch_shares[:members], updates)
+            gradient.addcmul_(self._multiples[:members] * self._floors[name].view(-1, 1, 1), direction)
+
+    def _update(self, parameters: dict[str, Tensor], gradients: dict[str, Tensor]) -> None:
+        # The function and not the class, whose state could not follow `keep`, and which takes seconds to import.
+        tensors = (parameters, gradients, self._means, self._squares, self._counts)
+        weights, slopes, means, squares, counts = ([state[name] for name in parameters] for state in tensors)
+        adam(
+            *(weights, slopes, means, squares, [], counts),
+            fused=True,
+            amsgrad=False,
+            beta1=BETAS[0],
+            beta2=BETAS[1],
+            lr=self._schedule.lr_at(self.steps_done),
+            weight_decay=0.0,
+            eps=1e-8,
+            maximize=False,
+        )
+
+
+def _is_trained(array: Tensor) -> bool:
+    return array.is_floating_point() and array.numel() > 0

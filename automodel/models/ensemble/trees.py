@@ -1,0 +1,95 @@
+"""Many decision trees in a few flat arrays."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from automodel.arrays import Array
+from automodel.errors import InputError
+from automodel.models.ensemble.leaves import Branches, leaf_finder
+from automodel.models.ensemble.part import Part
+
+
+class Nodes(NamedTuple):
+    """One tree, with each parent before its children. A row goes right if its feature exceeds the threshold.
+
+    `left` is negative at a leaf, and `value` is (nodes, outputs).
+    """
+
+    left: Array
+    right: Array
+    feature: Array
+    threshold: Array
+    value: Array
+
+
+class Trees(Part):
+    """`base` plus the values of the leaves that a row reaches. The nodes are laid out as in `Branches`.
+
+    `roots` is (trees in a sum, sums): boosting keeps a sum for each class, and a forest one sum of whole vectors.
+    """
+
+    roots: Tensor
+    child: Tensor
+    feature: Tensor
+    threshold: Tensor
+    leaf_values: Tensor
+    base: Tensor
+
+    def __init__(self, **arrays: Any) -> None:
+        super().__init__(**arrays)
+        # NumPy gathers fastest with indices of the machine's own size.
+        roots, child, feature = (
+            part.numpy().astype(np.intp).ravel() for part in (self.roots, self.child, self.feature)
+        )
+        branches = Branches(roots, child, feature, self.threshold.numpy())
+        leads_on = (child > np.arange(len(child))) & (child + 1 < len(child))
+        if not np.where(branches.is_leaf, branches.threshold == np.inf, leads_on).all():
+            raise InputError("A stored tree has a branch that never ends. Train it again.")
+        self._find_leaves = leaf_finder(branches)
+
+    @classmethod
+    def join(cls, trees: Iterable[Nodes], base: Array, sums: int = 1) -> Self:
+        """From separate trees, which take turns among the `sums`."""
+        parts = [_with_siblings_adjacent(tree) for tree in trees]
+        child, feature, threshold, leaf_values = map(np.concatenate, zip(*parts, strict=True))
+        sizes = [len(part[0]) for part in parts]
+        roots = np.cumsum([0, *sizes[:-1]])
+        return cls(
+            roots=roots.reshape(-1, sums),
+            child=(child + np.repeat(roots, sizes)).astype(np.int32),
+            feature=feature,
+            threshold=threshold,
+            leaf_values=leaf_values,
+            base=base,
+        )
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        leaves = self._find_leaves(inputs.contiguous().numpy())
+        values = self.leaf_values.numpy().take(leaves, axis=0).reshape(*self.roots.shape, len(inputs), -1)
+        return self.base + torch.from_numpy(values.sum(axis=0)).transpose(0, 1).flatten(1)
+
+
+class Forest(Trees):
+    """Trees that average class shares. The score is their logarithm, which `base` keeps finite."""
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        average = super().forward(inputs)
+        return average.double().log() if average.shape[1] > 1 else average
+
+
+def _with_siblings_adjacent(tree: Nodes) -> tuple[Array, Array, Array, Array]:
+    """`child`, `feature`, `threshold` and `leaf_values` of one tree."""
+    parents = np.flatnonzero(tree.left >= 0)
+    order = np.append(0, np.column_stack([tree.left[parents], tree.right[parents]]))
+    is_leaf = tree.left[order] < 0
+    child = np.where(is_leaf, np.arange(len(order)), 1 + 2 * np.searchsorted(parents, order))
+    exact = np.where(is_leaf, np.inf, tree.threshold[order])
+    # Rounded down, a single-precision threshold sends every single-precision input the same way.
+    threshold = exact.astype(np.float32)
+    threshold = np.where(threshold > exact, np.nextafter(threshold, np.float32(-np.inf)), threshold)
+    feature = np.where(is_leaf, 0, tree.feature[order]).astype(np.int32)
+    return child, feature, threshold, tree.value[order[is_leaf]].astype(np.float32)
