@@ -1,44 +1,73 @@
-"""How a run on a table grows with the rows. It resumes from scripts/results/, and writes into docs/your-data.md."""
+"""How the time to read a table grows with its rows. It resumes from scripts/results/, and writes into the docs."""
 
-import json
-import os
-import subprocess
-import sys
+import gzip
+import logging
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sklearn import datasets
 
-from scripts.store import DOCS, RESULTS, ROOT, Store, timing_lock
+from automodel.data.tables.load import load_table
+from scripts.store import DOCS, RESULTS, Store, timing_lock
 from scripts.tables import fill_section, table
 
+SIZES = (5_000, 50_000)
 
-def growth(rows: int) -> list[float]:
-    """The whole command, in a process of its own, on 20 numbers and a category."""
-    features, target = datasets.make_friedman1(rows, n_features=20, noise=1, random_state=0)
-    frame = pd.DataFrame(features.round(4)).add_prefix("x").assign(kind=np.resize(list("abc"), rows), target=target)
+
+def untidy(frame: pd.DataFrame) -> str:
+    """With units, an accountant's minus, decimal commas and a row of totals."""
+    written = frame.assign(
+        x0=frame["x0"].map("{} kg".format), x1=[f"({-value} €)" if value < 0 else f"{value} €" for value in frame["x1"]]
+    )
+    return written.to_csv(index=False, sep=";").replace(".", ",") + f"Total{';' * 8}{frame['target'].sum():.0f}\n"
+
+
+WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
+    "CSV": lambda frame, path: frame.to_csv(path, index=False),
+    "CSV with units, decimal commas and a total": lambda frame, path: path.write_text(untidy(frame), encoding="utf-8"),
+    "CSV, gzipped": lambda frame, path: path.write_bytes(gzip.compress(frame.to_csv(index=False).encode(), 1)),
+    "Aligned text": lambda frame, path: path.write_text(frame.to_string(index=False)),
+    "JSON lines": lambda frame, path: frame.to_json(path, orient="records", lines=True),
+    "Excel": lambda frame, path: frame.to_excel(path, index=False),
+    "Parquet": lambda frame, path: frame.to_parquet(path),
+}
+
+
+def sample(rows: int) -> pd.DataFrame:
+    """An identifier, five numbers, a category, a date and the target."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(rows, 5)).round(4)).add_prefix("x")
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 1500, rows), "D")
+    frame.insert(0, "id", [f"A{number}" for number in range(rows)])
+    target = (frame["x0"] + rng.normal(size=rows)).round(3)
+    return frame.assign(kind=rng.choice(list("abc"), rows), day=days.astype(str), target=target)
+
+
+def reading_seconds(form: str) -> list[float]:
+    """Processor time from the file to checked and encoded rows, at each size, after a first call to warm up."""
+    seconds = []
     with tempfile.TemporaryDirectory() as folder, timing_lock():
-        frame.to_csv(f"{folder}/table.csv", index=False)
-        places = [f"data.path={folder}/table.csv", f"output_dir={folder}/run", f"imputation.cache_dir={folder}/cache"]
-        command = [sys.executable, str(ROOT / "train.py"), "experiment=table", "data.target=target", *places]
-        start = time.perf_counter()
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        usage = os.wait4(process.pid, 0)[2]
-        fitting = json.loads(Path(folder, "run", "metrics.json").read_text())["seconds"]
-    return [time.perf_counter() - start, fitting, usage.ru_maxrss / 1024]
+        for rows in (100, *SIZES):
+            WRITERS[form](sample(rows), path := Path(folder, "table.xlsx" if form == "Excel" else "table"))
+            start = time.process_time()
+            load_table(str(path), "target")
+            seconds.append(time.process_time() - start)
+    return seconds[1:]
 
 
 def main() -> None:
-    os.environ["OMP_NUM_THREADS"] = "1"
-    store, page = Store(RESULTS / "own_data.json"), DOCS / "your-data.md"
-    lines = [[f"{rows:,}", *store.get(f"growth {rows}", partial(growth, rows))] for rows in (10_000, 100_000)]
-    fill_section(
-        page, "growth", table(["Rows", "Seconds, file to report", "Of which fitting", "Peak MB, at most"], lines)
-    )
+    """Measure what is not stored yet, and write the table."""
+    logging.disable(logging.WARNING)
+    store, lines = Store(RESULTS / "own_data.json"), []
+    for form in WRITERS:
+        few, many = store.get(f"reading {form}", partial(reading_seconds, form))
+        lines.append([form, f"{few:.2f}", f"{many:.2f}", f"{many / few:.1f}"])
+    header = ["Format", *(f"Seconds for {rows:,} rows" for rows in SIZES), "Ratio"]
+    fill_section(DOCS / "your-data.md", "growth", table(header, lines))
 
 
 if __name__ == "__main__":

@@ -16,6 +16,10 @@ FEATURE_KINDS = ("number", "category", "date", "text")
 MOSTLY = 0.8  # With this share of numbers or dates, the rest are taken for mistakes and named.
 MANY = 20  # distinct numbers, which are then measurements rather than classes
 MOST_MARKERS = 5
+NO_VALUE = re.compile(
+    r"unknown|not (available|applicable|measured|recorded)|no data|pending|tb[acd]|n[./]?[ad]\.?|k\. ?a\.|unbekannt"
+    r"|inconnue?|desconocid[oa]|нет данных|不明|未知"
+)
 ID_NAME = re.compile(r"(?i:(.*[ _.-])?(id|index|key|uuid|no\.?|nr|number)|#|row)|.*[a-z](Id|ID)")
 CODE_NAME = re.compile(
     r"(?i:(.*[ _.-])?(id|code|(zip|post|postal)(code)?|plz|postleitzahl|cep|fips|naics|sku|type|category)"
@@ -55,8 +59,11 @@ def _hardly_repeat(distinct: int, rows: int) -> bool:
     return distinct > max(0.9 * rows, 5)
 
 
-def holds_numbers(values: Values, name: str) -> bool:
-    """Whether the column is one of numbers, but for gaps, marker words and a few mistakes."""
+def holds_numbers(values: Values, name: str, share: float = MOSTLY) -> bool:
+    """Whether the column is one of numbers, but for gaps, marker words and a few mistakes.
+
+    Where the numbers are many, they need only be `share` of the rest.
+    """
     cells, present = values.cells(name), ~values.gaps(name)
     numeric = cells.is_number & present
     if not numeric.any() or (cells.word[present] < 0).all():
@@ -73,7 +80,7 @@ def holds_numbers(values: Values, name: str) -> bool:
     if not ((agree and (many or not doubtful)) or (many and not doubtful and len(units) <= 3)):
         numeric &= cells.by_row([not quantity.unit for quantity in cells.quantities], True)
     if _distinct(sizes[numeric]) > MANY:
-        present &= ~cells.among(marker_words(values, name))
+        return bool(numeric[present & ~cells.among(marker_words(values, name))].mean() >= share)
     return bool(numeric[present].mean() >= MOSTLY)
 
 
@@ -82,10 +89,14 @@ def _distinct(numbers: Array) -> int:
 
 
 def marker_words(values: Values, name: str) -> list[str]:
-    """The few words that recur among a column's numbers, such as "pending". A word that occurs once may be a slip."""
+    """The few words that stand for no value among a column's numbers. An unknown one that occurs once may be a slip."""
     cells = values.cells(name)
     counts = cells.select(~cells.is_number & ~values.gaps(name)).counts
-    words = [cells.words[place] for place in np.flatnonzero(counts > 1) if not re.search(r"\d", cells.words[place])]
+    words = [
+        word
+        for word, count in zip(cells.words, counts, strict=True)
+        if count > (not NO_VALUE.fullmatch(word)) and not re.search(r"\d", word)
+    ]
     return sorted(words) if len(words) <= MOST_MARKERS else []
 
 

@@ -9,6 +9,7 @@ CURRENCY_SIGNS = "$€£¥₹₽₩₺₪฿₫₴₦₱"
 CURRENCY = (
     rf"(?:us|[racs]|au|ca|hk|nz|nt)?\$|[{CURRENCY_SIGNS}]|rs\.?|s?fr\.?|kr\.?|rp\.?|rm|zł|kč|руб\.?|円|元|원"
     "|usd|eur|gbp|chf|jpy|cny|rmb|inr|cad|aud|nzd|sek|nok|dkk|pln|czk|huf|rub|brl|mxn|zar|krw|try|sgd|hkd|aed|idr"
+    "|thb|php|myr|vnd|twd|ils|sar|egp|ngn|kes|pkr|bdt|ars|clp|cop|pen|uah|ron|bgn|isk"
 )
 SAME_CURRENCY = {"usd": "$", "us$": "$", "eur": "€", "gbp": "£", "inr": "₹"}
 SIGNS = str.maketrans({"−": "-", "–": "-", **dict.fromkeys(f"{CURRENCY_SIGNS}%'’ ")})
@@ -24,8 +25,9 @@ QUANTITY = re.compile(
     rf"(?P<bound>[<>≤≥]=?|[~≈]|(?:ca|approx|about|circa)\.?)? ?"
     rf"(?P<before>[-+−–(▲△ ]*)(?P<currency>{CURRENCY})?(?P<between>[-+−–( ]*)"
     r"(?P<digits>[.,]?\d(?:[\d.,'’ ]*\d)?(?:e[+-]?\d+)?)(?:[.,][-–]{1,2})?(?P<after>[-−+)]?)"
-    rf"(?P<space> ?)(?P<unit>(?:{LETTER}|[{CURRENCY_SIGNS}%‰°/])(?:{LETTER}|[{CURRENCY_SIGNS}/.°·]|(?<=/)100 ?){{0,14}}"
-    rf"[23]?(?: (?:{LETTER}{{1,9}}\.?|[{CURRENCY_SIGNS}]))?)?(?P<end>[-−)]?)"
+    rf"(?P<space> ?)"
+    rf"(?P<unit>(?:{LETTER}|[{CURRENCY_SIGNS}%‰°/\"′])(?:{LETTER}|[{CURRENCY_SIGNS}/.°·′]|(?<=/)100 ?){{0,14}}"
+    rf"[23]?(?: (?:{LETTER}{{1,9}}\.?|[{CURRENCY_SIGNS}])){{0,2}})?(?P<end>[-−)]?)"
 )
 BOUNDS = {"<": -1, "≤": -1, ">": 1, "≥": 1}
 LONGEST = 80
@@ -49,7 +51,7 @@ class Quantity(NamedTuple):
     """A number as it was written. Its value is NaN under a decimal mark that does not fit it.
 
     `bound` is −1 for "below this" and 1 for "above this". `sign` is a currency or %, which changes no value.
-    `doubtful` marks an unknown unit that touches the digits, as in 12B or 4WD, which are more likely codes.
+    `doubtful` marks an unknown unit that touches the digits, as in 12B or 4WD, or that is a phrase.
     """
 
     with_point: float
@@ -78,7 +80,7 @@ def read_quantity(word: str) -> Quantity | None:
     unit = _standard(unit)
     bound = 1 if parts["after"] == "+" else BOUNDS.get((parts["bound"] or " ")[0], 0)
     known = is_known(unit) and unit not in ("b", "g", "s", "t", "l", "h")
-    doubtful = not (known or parts["space"] or sign or not unit.isascii())
+    doubtful = not (known or sign or not unit.isascii() or (parts["space"] and (parts["unit"] or "").count(" ") < 2))
     return Quantity(factor * values[0], factor * values[1], SAME_CURRENCY.get(sign, sign), unit, bound, doubtful)
 
 

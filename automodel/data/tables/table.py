@@ -63,6 +63,7 @@ class Table:
             )
             if not close and self.is_file:
                 hint += " If that is a row of data, pass data.header=false."
+                hint += " If it is several columns, name the delimiter with data.delimiter." * (len(columns) == 1)
             raise InputError(f"{self.source} has no column {listed(list(map(repr, absent)))} ({role}). {hint}")
         return [columns[key(str(name))] for name in names]
 

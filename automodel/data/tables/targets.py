@@ -13,6 +13,7 @@ from automodel.data.text import listed, natural_order
 from automodel.errors import InputError, check_choice
 
 MAX_NUMBERED_CLASSES = 20
+NUMBERS_AMONG_WORDS = 0.6  # the least share, for a target that is then no classes
 
 
 def choose_task(values: Values, target: str, task: str | None) -> str:
@@ -20,7 +21,7 @@ def choose_task(values: Values, target: str, task: str | None) -> str:
     if task is not None:
         check_choice("data.task", task, ("classification", "regression"))
         return task
-    if target in values.table.kinds or not holds_numbers(values, target):
+    if target in values.table.kinds or not holds_numbers(values, target, NUMBERS_AMONG_WORDS):
         return "classification"
     numbers = values.rough_numbers(target)
     distinct = np.unique(numbers[~np.isnan(numbers)])
@@ -37,7 +38,7 @@ def labelled_rows(values: Values, target: str, task: str, known: Sequence[str] |
     table, cells, gaps = values.table, values.cells(target), values.gaps(target)
     if task == "regression":
         words = ~gaps & ~cells.is_number
-        if words.sum() > 0 and not holds_numbers(values, target):
+        if words.sum() > 0 and not holds_numbers(values, target, NUMBERS_AMONG_WORDS):
             raise InputError(
                 f"Column {target!r} of {table.source} holds words such as "
                 f"{table.cell(target, int(words.argmax()))!r:.60}, not numbers. Check data.target and data.task."

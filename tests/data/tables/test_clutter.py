@@ -33,6 +33,10 @@ CLUTTERED = {
     "total and statistics": CLEAN + summary("Total") + summary("Average", how="mean") + summary("Max", how="max"),
     "mean": CLEAN + summary("Mittelwert", how="mean"),
     "subtotals": with_subtotals("Bern Total"),
+    "subtotals without a label": with_subtotals(""),
+    "one subtotal": inserted(20, summary("Subtotal", SHOP[:20])),
+    "total and mean in Estonian": CLEAN + summary("Kokku") + summary("Keskmine", how="mean"),
+    "files joined": "\ufeff" + inserted(20, "\ufeff" + HEADER),
     "total and notes": CLEAN + summary("Kokku") + "\nSource: our books,,,,,\n* provisional\n",
     "footnote with commas": CLEAN + "Source: Smith, Jones and Lee, 2024\n",
     "footnote as wide as a row": CLEAN + "Note: prices are in francs, with tax, in Bern, Basel, Chur, and Zug\n",
@@ -83,6 +87,14 @@ def test_a_footnote_under_two_columns_is_no_class():
 def test_rows_that_only_resemble_them_are_kept(frame):
     frame.to_csv(FILE, index=False)
     assert len(open_table(FILE, ["price"], Reading()).table.cells) == len(frame)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_small_counts_beside_a_rating_called_average_are_kept(seed):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(1000 * rng.poisson(1, (40, 1 + seed % 3))).add_prefix("x")
+    frame.assign(rating=rng.choice(["average", "good", "Total"], 40)).to_csv(FILE, index=False)
+    assert len(open_table(FILE, ["rating"], Reading()).table.cells) == 40
 
 
 @pytest.mark.parametrize("end", ["A040,3.2,Be", "A04"])

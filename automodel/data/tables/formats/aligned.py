@@ -12,7 +12,7 @@ import numpy as np
 from automodel.data.tables.formats.sheet import Row
 
 FIELD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
-CRAMMED = re.compile(r'  |^"[^"]*"$|^"[^"]*" | "[^"]*"$|^[-+]?[\d.]+( [-+]?[\d.]+)+$')
+CRAMMED = re.compile(r'  |(^| )"|^[-+]?[\d.]+( [-+]?[\d.]+)+$')
 RULE = re.compile(r"[-=+_ \t]*")
 LONGEST_LINE = 20_000
 

@@ -57,7 +57,7 @@ def decode(source: str, content: bytes, encoding: str | None, expected: Collecti
             f"{source} is not a table of text in {encoding}: it is damaged, binary, or in another encoding. "
             "Save it as CSV, or name its encoding with data.encoding."
         )
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\ufeff", "").rstrip("\x1a")  # Files that were joined have a mark at each seam.
 
 
 def _unicode_form(content: bytes) -> str | None:
