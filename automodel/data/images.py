@@ -139,7 +139,7 @@ def load_images(
         len(found.classes) or 1,
         val=dataset(val) if len(val) else None,
         source=Source(root.name, inputs, found.classes, found.target, notes, warnings=[*found.warnings, *doubts]),
-        origin=pd.DataFrame({"path": [str(files[index]) for index in train]}),
+        origin=pd.DataFrame({"path": [str(files[index]) for index in train.tolist()]}),
         unknown_label_share=float(np.mean(~known[test])),
     )
 

@@ -78,14 +78,17 @@ class DataSplits:
 
     @property
     def task(self) -> str:
+        """Classification or regression."""
         return "regression" if self.classes == 1 else "classification"
 
     @property
     def input_shape(self) -> tuple[int, ...]:
+        """The shape of one row's input."""
         return tuple(self.train[0][0].shape)
 
     @property
     def places(self) -> pd.DataFrame:
+        """What identifies each training row to the user: its `origin`, or else its index."""
         return pd.DataFrame({"index": np.arange(len(self.train))}) if self.origin is None else self.origin
 
     def subsample(self, size: int, seed: int) -> Self:

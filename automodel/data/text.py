@@ -15,10 +15,12 @@ PLAIN_NUMBER = re.compile(r"[+-]?\d*\.?\d+(e[+-]?\d+)?")
 
 
 def tidy(text: str) -> str:
+    """As it should be shown: with composed accents and single spaces."""
     return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
 
 
 def key(text: str) -> str:
+    """Equal for texts that differ only in letter case, spacing or the width of their letters."""
     return tidy(unicodedata.normalize("NFKC", text)).casefold()
 
 
@@ -28,6 +30,7 @@ def natural_order(text: str) -> list[Any]:
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:
+    """The first names, and how many more there are, for a message."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 

@@ -10,7 +10,7 @@ test_share: 0.2
 numbers: []
 categories: []
 dates: []
-texts: null
+texts: []
 identifiers: []
 ignore: []
 # Worked out from the file unless given
@@ -21,7 +21,7 @@ delimiter: null
 decimal: null # point or comma
 dayfirst: null
 missing: [] # more spellings of a missing value
-not_missing: null # spellings such as NA that are values here
+not_missing: [] # spellings such as NA that are values here
 train_size: null
 val_size: null
 label_noise: 0.0

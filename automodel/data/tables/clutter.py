@@ -108,8 +108,8 @@ def _headers(values: Values) -> Array:
         found &= as_number | cells.among({key(name), ""} if nameless else {key(name)})
         if not found.any():
             break
-    # Where the columns are only numbered, 1, 2, 3 is a row like any other.
-    return found & (len(names) > 4 or not all(map(str.isdigit, names)))
+    # In a file without a header, 1, 2, 3 is a row like any other.
+    return found & (list(names) != [str(place + 1) for place in range(len(names))])
 
 
 def _units(values: Values) -> Array:
@@ -149,12 +149,12 @@ def _notes(values: Values) -> Array:
         is_new = column.word(row) and in_full_rows[first[row]][column.cells.word[row]] == (not sparse[row])
         return column.word(row) if is_new and column.is_odd(row) else ""
 
-    for row in np.flatnonzero(sparse):
+    for row in np.flatnonzero(sparse).tolist():
         word = opening(row)
         found[row] = word.startswith("#") or bool(
             word and counts[row] == 1 and (len(columns) > 2 or PROSE.search(word))
         )
-    for row in np.flatnonzero(~found)[:0:-1]:
+    for row in map(int, np.flatnonzero(~found)[:0:-1]):
         word = opening(row)
         if sparse[row]:
             found[row] = bool(

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 
 from automodel.arrays import Array
 from automodel.data.tables.encoding import Column, column_numbers
@@ -34,8 +33,7 @@ def out_of_range(
             far = np.abs(column_numbers(values, name, column) - (low + high) / 2) > (0.5 + MARGIN) * (high - low)
             if far.any():
                 ends = [
-                    pd.Timestamp(end, unit="D").date() if column["kind"] == "date" else f"{end:,.8g}"
-                    for end in (low, high)
+                    np.datetime64(int(end), "D") if column["kind"] == "date" else f"{end:,.8g}" for end in (low, high)
                 ]
                 sentences.append(
                     f"Column {name!r} of {table.source} is far outside its training range, {ends[0]} to {ends[1]}, in "

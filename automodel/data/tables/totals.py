@@ -146,7 +146,7 @@ def _running_sums(numbers: Array, totalled: Array) -> Array:
         agrees &= terms >= (1 if start else np.where(totalled[:span], 2, 4)[:, None])
         for row in np.flatnonzero(agrees.any(axis=1) & (2 * agrees.sum(axis=1) >= (block != 0).sum(axis=1))):
             if _rarity(block[row], units)[agrees[row]].sum() > (2 if totalled[start + row] else 4):
-                found[start + row], start, span = True, start + row + 1, 64
+                found[start + row], start, span = True, start + int(row) + 1, 64
                 break
         else:
             if start + span >= len(numbers):

@@ -47,7 +47,7 @@ def class_scores(forecast: Forecast, splits: DataSplits) -> list[Score]:
     present = np.flatnonzero(totals)
     right = [weights * (answer == labels) for answer in (forecast.values.argmax(axis=1), guess)]
     accuracy = [(1 - splits.unknown_label_share) * hits.sum() / weights.sum() for hits in right]
-    balanced = [np.mean(np.bincount(labels, hits)[present] / totals[present]) for hits in right]
+    balanced = [float(np.mean(np.bincount(labels, hits)[present] / totals[present])) for hits in right]
     scores = [
         Score("Accuracy", "the share of rows that are right", accuracy[0], accuracy[1], is_share=True),
         Score("Balanced accuracy", "the same, with each class counting alike", balanced[0], balanced[1], is_share=True),

@@ -43,8 +43,8 @@ def _sheets(source: str, name: str, document: Any) -> list[Sheet]:
         return [Sheet(name, filled(enumerate((list(map(cell_text, row)) for row in document), 1)))]
     if not isinstance(document, dict) or not document:
         return []
-    if isinstance(names := document.get("columns"), list) and _all(rows := document.get("data"), list):
-        return [Sheet(name, list(enumerate(list(map(cell_text, row)) for row in (names, *rows))))]
+    if isinstance(names := document.get("columns"), list) and _all(document.get("data"), list):
+        return [Sheet(name, list(enumerate(list(map(cell_text, row)) for row in (names, *document["data"]))))]
     if lists := {part: rows for part, rows in document.items() if _all(rows, dict)}:
         return [_records(source, part, rows) for part, rows in lists.items()]
     parts = list(document.values())
