@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test lint check-install bench speed ablations paper scaling studies own-data
+.PHONY: install run test lint check-install check-gpu bench speed ablations paper scaling studies own-data uncertainty table-bench callback-bench
 
 install: $(INSTALLED)
 
@@ -26,6 +26,9 @@ lint: $(INSTALLED)
 check-install:
 	PYTHON=$(PYTHON) bash scripts/check_install.sh
 
+check-gpu: $(INSTALLED)
+	$(BIN)/python -m scripts.check_gpu
+
 # The measurements in docs/. Each resumes from scripts/results/.
 BENCH_INSTALLED := .venv/.bench-installed
 SIZE ?= quick
@@ -43,5 +46,5 @@ speed ablations scaling studies: $(INSTALLED)
 paper: $(INSTALLED)
 	$(BIN)/python -m scripts.paper_mnist $(ARGS)
 
-own-data: $(BENCH_INSTALLED)
-	$(BIN)/python -m scripts.own_data
+own-data uncertainty table-bench callback-bench: $(BENCH_INSTALLED)
+	$(BIN)/python -m scripts.$(subst -,_,$@) $(ARGS)

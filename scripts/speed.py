@@ -5,94 +5,77 @@ import statistics
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 from typing import Any
 
 import lightning.pytorch as L
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import nn
 from torch.utils.data import TensorDataset
 
-from automodel import AMCallback, Regularizer
-from automodel.models.networks import convolutional, fully_connected
+from automodel import AMDataModule, AMModule
+from automodel.models.networks import convolutional, fully_connected, linear
 from automodel.networks.plain_data import PlainDataModule
 from automodel.networks.plain_module import PlainModule
 from scripts.process import QUIET, prepare_process
 from scripts.store import DOCS, RESULTS, Store, timing_lock
 from scripts.tables import fill_section, table
 
-SHAPE, BATCH, MNIST_EPOCH, MNIST_RUN = (1, 28, 28), 64, 937, 18_740
-# With the steps that make a turn of about half a second.
+SHAPE, BATCH, LONG_RUN = (1, 28, 28), 64, 50_000
+# With the steps in a turn.
 MODELS: dict[str, tuple[Callable[[], nn.Module], int]] = {
     "FC-400": (partial(fully_connected, SHAPE, 10, 400), 160),
-    "FC-800": (partial(fully_connected, SHAPE, 10, 800), 64),
-    "FC-1600": (partial(fully_connected, SHAPE, 10, 1600), 24),
     "CNN": (partial(convolutional, SHAPE, 10), 32),
 }
-VARIANTS: dict[str, dict[str, Any] | None] = {"plain": None, "defaults": {}, "every step": {"every": 1}}
-
-Turn = Callable[[], float]
-
-
-def _rows(count: int) -> TensorDataset:
-    return TensorDataset(torch.randn(count, *SHAPE), torch.randint(10, (count,)))
-
-
-def loop_turn(model: nn.Module, options: dict[str, Any] | None, steps: int) -> Turn:
-    rows, optimizer = _rows(BATCH * steps), torch.optim.SGD(model.parameters(), 1e-3, 0.95)
-    matrices = [item for item in model.parameters() if item.ndim > 1]
-    am = None if options is None else Regularizer(matrices, total_steps=MNIST_RUN, epoch_steps=MNIST_EPOCH, **options)
-
-    def loss() -> Tensor:
-        inputs, labels = rows[torch.randint(len(rows), (BATCH,))]
-        return functional.cross_entropy(model(inputs), labels)
-
-    def turn() -> float:
-        start = time.perf_counter()
-        for _ in range(steps):
-            optimizer.zero_grad()
-            loss().backward()
-            if am is not None:
-                am.step(loss)
-            optimizer.step()
-        return (time.perf_counter() - start) / steps
-
-    return turn
+# The multiple of the penalty, and the steps that the run is planned to have, which decide whether it is compiled.
+VARIANTS = {"No penalty chosen": (0.0, LONG_RUN), "Long run, compiled": (1.0, LONG_RUN), "Short run": (1.0, 1000)}
 
 
 class _TimeFirstEpoch(L.Callback):
-    """Stops a run that was planned to be as long as one on MNIST."""
-
     def on_train_epoch_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        self.start = time.perf_counter()
+        self.start = self._now(pl_module)
 
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        self.seconds, trainer.should_stop = time.perf_counter() - self.start, True
+        self.seconds, trainer.should_stop = self._now(pl_module) - self.start, True
+
+    @staticmethod
+    def _now(module: L.LightningModule) -> float:
+        if module.device.type != "cuda":
+            return time.process_time()
+        torch.cuda.synchronize()
+        return time.perf_counter()
 
 
-def trainer_turn(model: nn.Module, options: dict[str, Any] | None, steps: int) -> Turn:
-    data, module = PlainDataModule(_rows(BATCH * steps)), PlainModule(model, lr=1e-3)
-    callbacks: list[L.Callback] = [] if options is None else [AMCallback(**options)]
-
-    def turn() -> float:
-        timer = _TimeFirstEpoch()
-        L.Trainer(accelerator="cpu", max_steps=MNIST_RUN, callbacks=[*callbacks, timer], **QUIET).fit(module, data)
-        return timer.seconds / steps
-
-    return turn
+def _turn(module: PlainModule, data: PlainDataModule, planned: int, accelerator: str) -> float:
+    timer = _TimeFirstEpoch()
+    L.Trainer(accelerator=accelerator, devices=1, max_steps=planned, callbacks=[timer], **QUIET).fit(module, data)
+    return timer.seconds
 
 
-def step_costs(make_turn: Callable[..., Turn], name: str, repeats: int) -> dict[str, Any]:
+def step_costs(name: str, repeats: int, accelerator: str = "cpu") -> dict[str, Any]:
     """The variants take turns, so that a change in the machine's speed reaches them all."""
     make_model, steps = MODELS[name]
-    turns = {variant: make_turn(make_model(), options, steps) for variant, options in VARIANTS.items()}
+    rows = TensorDataset(torch.randn(BATCH * steps, *SHAPE), torch.randint(10, (BATCH * steps,)))
+    turns = {"plain": partial(_turn, PlainModule(make_model(), lr=1e-3), PlainDataModule(rows), LONG_RUN)}
+    for variant, (multiple, planned) in VARIANTS.items():
+        # Imputation is not timed here, so it gets the least that will do.
+        imputation: dict[str, Any] = {"rounds": 1, "imputer": {"epochs": 1}, "inputs": "observed"}
+        data = AMDataModule(rows, partial(linear, SHAPE, 10), multiples=[multiple], **imputation)
+        turns[variant] = partial(_turn, AMModule(make_model(), lr=1e-3), data, planned)
     # The first round compiles.
-    rounds = [{variant: turn() for variant, turn in turns.items()} for _ in range(repeats + 1)][1:]
-    costs: dict[str, Any] = {"plain ms": 1000 * statistics.median(seconds["plain"] for seconds in rounds)}
-    for variant in ("defaults", "every step"):
+    rounds = [{variant: turn(accelerator) for variant, turn in turns.items()} for _ in range(repeats + 1)][1:]
+    costs: dict[str, Any] = {"plain ms": 1000 * statistics.median(seconds["plain"] for seconds in rounds) / steps}
+    for variant in VARIANTS:
         costs[variant] = statistics.quantiles([seconds[variant] / seconds["plain"] for seconds in rounds])
     return costs
+
+
+def cost_table(costs: dict[str, dict[str, Any]]) -> str:
+    """A line for each model: the median ratio, and its quartiles."""
+    lines = [
+        [name, found["plain ms"], *("{1:.2f} ({0:.2f} to {2:.2f})".format(*found[variant]) for variant in VARIANTS)]
+        for name, found in costs.items()
+    ]
+    return table(["Model", "Plain step, ms", *VARIANTS], lines)
 
 
 def main() -> None:
@@ -101,14 +84,9 @@ def main() -> None:
     repeats = parser.parse_args().repeats
     prepare_process()
     store = Store(RESULTS / "speed.json")
-    lines = []
-    for name, (place, make_turn) in product(MODELS, {"plain loop": loop_turn, "Trainer": trainer_turn}.items()):
-        with timing_lock():
-            costs = store.get(f"{name}, {place}", partial(step_costs, make_turn, name, repeats))
-        ratios = ["{1:.2f} ({0:.2f} to {2:.2f})".format(*costs[variant]) for variant in ("defaults", "every step")]
-        lines.append([name, place, costs["plain ms"], *ratios])
-    header = ["Model", "In a", "Plain step, ms", "Defaults", "λ on every step"]
-    fill_section(DOCS / "benchmarks.md", "speed", table(header, lines))
+    with timing_lock():
+        costs = {name: store.get(name, partial(step_costs, name, repeats)) for name in MODELS}
+    fill_section(DOCS / "benchmarks.md", "speed", cost_table(costs))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
 
 from automodel.arrays import Array
 from automodel.defaults import IMPUTER
@@ -33,6 +34,7 @@ from automodel.seeds import derive_seed
 
 PREDICTION_BATCH = 256
 MOVED, MIRRORED = "moved", "mirrored"
+ADAM_LR = 5e-3
 EPOCH_SHARE, LEAST_STEPS = 0.3, 300
 
 
@@ -87,12 +89,13 @@ class Trial(Split):
     """A split, with a candidate way to regularise its imputer.
 
     `multiple` scales the default penalty with its floor; None leaves the penalty as the settings have it. `epochs`
-    replaces theirs. With `measured_warps`, the fold keeps how far each moves its predictions, and its
-    predictions for mirror images.
+    replaces theirs, and `adam` their SGD. With `measured_warps`, the fold keeps how far each moves its
+    predictions, and its predictions for mirror images.
     """
 
     multiple: float | None = None
     generation: Generation = field(default_factory=Generation)
+    adam: bool = False
     epochs: int | None = None
     measured_warps: tuple[float, ...] = ()
 
@@ -161,7 +164,11 @@ class NetworkImputer:
         steps_per_epoch = len(split.current) // size
         epochs = settings.epochs
         assert epochs is not None
+        optimizer: torch.optim.Optimizer
         optimizer, scheduler = settings.schedule().build(model.parameters(), epochs * steps_per_epoch, steps_per_epoch)
+        if trial.adam:
+            optimizer = torch.optim.Adam(model.parameters(), ADAM_LR, fused=next(model.parameters()).is_cpu or None)
+            scheduler = LambdaLR(optimizer, scheduler.lr_lambdas[0])
         penalised = [item for name, item in model.named_parameters() if settings.biases or is_matrix(name, item)]
         total = epochs * steps_per_epoch
         learner = PenaltyLearner(penalised or model.parameters(), settings.options(), total, steps_per_epoch)
@@ -182,7 +189,7 @@ class NetworkImputer:
             for step, batch in enumerate(islice(current, steps_per_epoch), epoch * steps_per_epoch):
                 optimizer.zero_grad()
                 loss(batch, "current", step).backward()
-                learner.lr_scale = optimizer.param_groups[0]["lr"] / settings.lr
+                learner.lr_scale = optimizer.param_groups[0]["lr"] / scheduler.base_lrs[0]
                 due = learner.wants_future
                 learner.finish_step(
                     future_gradients(loss(next(future), "future", step), learner.parameters) if due else None

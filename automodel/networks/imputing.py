@@ -87,11 +87,16 @@ class Imputing:
             # Imputers whose amount of penalty the user has set get just that.
             multiple = decision.multiple if self.imputer.settings.options().leaves_amount_open else None
 
+            # For classes SGD imputes, since Adam's sharper fits make overlap look like wrong labels.
+            adam = self._tries_adam() and self.imputer.task == "regression"
+
             def splits(index: int, ratio: float) -> list[Split]:
                 plain = self.plan.splits(self.groups, index, ratio)
                 if not decision.choices:
                     return plain
-                return [Trial.of(split, multiple=multiple, generation=decision.generation) for split in plain]
+                return [
+                    Trial.of(split, multiple=multiple, generation=decision.generation, adam=adam) for split in plain
+                ]
 
             return impute_with(fitter, self._targets(), self.plan, splits), decision
 
@@ -101,11 +106,18 @@ class Imputing:
             return decision
         # The standard bootstrap holds no rows out, so its trials get folds of their own.
         plan = replace(self.plan, bootstrap=False, folds=2, ratios=[1.0]) if self.plan.bootstrap else self.plan
-        trials = Trials(fitter, plan.splits(self.groups, 0, plan.candidates[0]), self._targets())
+        splits = [Trial.of(split, adam=self._tries_adam()) for split in plan.splits(self.groups, 0, plan.candidates[0])]
+        trials = Trials(fitter, splits, self._targets())
         if self._can_generate():
             epochs = imputer.settings.epochs or self.epochs
             decision = trials.choose_inputs(imputer.transform is not None, imputer.batch_size, epochs)
         return decision if self.multiples is None else trials.choose_penalty(self.multiples, decision)
+
+    def _tries_adam(self) -> bool:
+        """On a table, a few hundred steps of SGD hardly begin to overfit, and so would ask for too little penalty."""
+        inputs, settings = self._first_inputs(), self.imputer.settings
+        is_table = isinstance(inputs, Tensor) and inputs.ndim == 2 and inputs.is_floating_point()
+        return is_table and settings.schedule() == ImputerSettings().schedule()
 
     def _has_trials(self) -> bool:
         return self.multiples is not None or self._can_generate()

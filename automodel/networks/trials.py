@@ -104,4 +104,4 @@ def _cut_down(split: Split) -> Split:
         return split
     rng = np.random.default_rng(derive_seed(split.seed, "fewer rows"))
     future, held_out = (rng.permutation(rows)[:MOST_ROWS_FOR_INPUTS] for rows in (split.future, split.held_out))
-    return Split(rng.choice(future, len(future)), future, held_out, split.seed)
+    return replace(split, current=rng.choice(future, len(future)), future=future, held_out=held_out)

@@ -1,8 +1,7 @@
-"""The benchmark's tables, and its figure of error against time. What has not been run is left blank."""
+"""The full benchmark's tables and its picture. What has not been run is left blank."""
 
-import math
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Iterable, Mapping
+from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
@@ -11,77 +10,125 @@ from matplotlib.figure import Figure
 from automodel.files import atomic_write
 from scripts.bench.fit import VALIDATION_SHARE
 from scripts.bench.search import METHODS, grid
-from scripts.bench.tasks import Task
+from scripts.bench.tasks import TASKS
+from scripts.store import DOCS
 from scripts.tables import cell, fill_section, table
+
+PEERS = ("l2", "l1", "dropout", "early_stopping", "cpr", "elr", "l2_generated")
 
 
 class TaskResults:
-    def __init__(self, task: Task, stored: Mapping[str, Any]) -> None:
-        self.task, self.stored = task, stored
-        self.title = task.title + " †" * task.untouched
+    """One task's stored results on its test rows."""
 
-    def values(self, method: str, score: str) -> list[Any]:
-        runs = [self.stored.get(f"{method} test {seed}") for seed in range(self.task.seeds)]
-        return [run[score] for run in runs if run] if all(runs) else []
+    def __init__(self, name: str, stored: Mapping[str, Any]) -> None:
+        self.name, self.task, self.stored = name, TASKS[name], stored
+        self.title = self.task.title + " †" * (not self.task.quick)
 
-    def mean(self, method: str, score: str = "error") -> float | None:
-        return float(np.mean(values)) if (values := self.values(method, score)) else None
+    def runs(self, method: str) -> dict[int, Any]:
+        """By seed. Where there are no images, nothing is generated, so the variants with and without are one."""
+        if not self.task.images:
+            method = {"am_observed": "am", "l2_generated": "l2"}.get(method, method)
+        return {seed: run for seed in range(self.task.seeds) if (run := self.stored.get(f"{method} test {seed}"))}
 
-    def error(self, method: str) -> str:
-        values, choices = self.values(method, "error"), grid(self.task, method)[0]
-        at_end = choices and {choices[0], choices[-1]} & set(self.values(method, "value"))
-        return cell([float(np.mean(values)), float(np.std(values))] if values else None) + " *" * bool(at_end)
+    def score(self, method: str, name: str = "error") -> str:
+        """The mean and spread, with the number of seeds if some are missing, and * if a grid ran out."""
+        runs, choices = list(self.runs(method).values()), grid(self.task, method)[0]
+        if not runs:
+            return ""
+        values = [run[name] for run in runs]
+        text = cell([float(np.mean(values)), float(np.std(values))] if len(values) > 1 else float(values[0]))
+        at_end = bool(choices and {choices[0], choices[-1]} & {run["value"] for run in runs})
+        return text + f" ({len(runs)})" * (len(runs) < self.task.seeds) + " *" * at_end
 
-    def over_sweep(self, method: str) -> float | None:
-        error, first, second = (self.mean(name) for name in (method, "l1", "l2"))
-        return error / min(first, second) if error and first and second else None
+    def sweep(self) -> str:
+        """The better of L1 and L2 on the test rows, which flatters it."""
+        done = [method for method in ("l2", "l1") if self.runs(method)] or ["l2"]
+        return min(done, key=lambda method: sum(run["error"] for run in self.runs(method).values()))
 
-    def over_plain_time(self, method: str) -> float | None:
-        """A search costs its starting grid, on five sixths of the rows, and the final fit."""
-        own = self.stored.get(f"{method} test 0")
-        fits = 1 + len(grid(self.task, method)[1]) * (1 - VALIDATION_SHARE)
+    def ratio(self, method: str, other: str) -> float | None:
+        """Of the mean errors, over the seeds that both have."""
+        ours, theirs = self.runs(method), self.runs(self.sweep() if other == "sweep" else other)
+        seeds = ours.keys() & theirs.keys()
+        return sum(ours[s]["error"] for s in seeds) / sum(theirs[s]["error"] for s in seeds) if seeds else None
+
+    def time(self, method: str) -> float | None:
+        """Over a plain run's. A search costs its starting grid, on five sixths of the rows, and the final fit."""
+        own, fits = self.runs(method).get(0), 1 + len(grid(self.task, method)[1]) * (1 - VALIDATION_SHARE)
         return fits * own["seconds"] / own["plain_seconds"] if own else None
 
+    def chosen(self, name: str) -> str:
+        """What the trials chose at each seed."""
+        return ", ".join(run[name]["chosen"] for run in self.runs("am").values() if name in run)
 
-def write_report(tasks: Mapping[str, Task], results: Mapping[str, Mapping[str, Any]], folder: Path) -> Path:
-    started = [TaskResults(task, results[name]) for name, task in tasks.items() if results[name]]
 
-    def by_method(title: str, entry: Any) -> str:
-        return table([title, *METHODS.values()], [[item.title, *(entry(item, m) for m in METHODS)] for item in started])
-
-    ratios = [ratio for item in started if (ratio := item.over_sweep("am"))]
-    parts = [
-        by_method("Error", TaskResults.error),
-        by_method("Error over the sweep's", TaskResults.over_sweep),
-        f"Over {len(ratios)} tasks, AM's ratio has a geometric mean of {math.exp(np.mean(np.log(ratios))):.2f} "
-        f"and is at most {max(ratios):.2f}."
-        if ratios
-        else "",
-        by_method("Log loss or MSE", lambda item, method: item.mean(method, "loss")),
-        by_method("Calibration error", lambda item, method: item.mean(method, "calibration")),
-        by_method("Time over plain", TaskResults.over_plain_time),
-        "![Error against time, for each method and task](images/error-and-time.png)",
+def write_report(results: Mapping[str, Mapping[str, Any]]) -> None:
+    """Fill in docs/benchmarks.md."""
+    tasks = [TaskResults(name, stored) for name, stored in results.items()]
+    started, page = [item for item in tasks if item.runs("am")], DOCS / "benchmarks.md"
+    fill_section(page, "summary", _summary(started))
+    errors = [
+        [item.title, *(item.score(method) for method in ("plain", item.sweep(), "am")), _observed(item)]
+        + [item.ratio("am", other) for other in ("plain", "sweep")]
+        for item in started
     ]
-    if waiting := [task.title for name, task in tasks.items() if not results[name]]:
-        parts.append(f"No results are stored for: {'; '.join(waiting)}.")
-    with atomic_write(folder / "images" / "error-and-time.png") as file:
-        _figure(started).savefig(file, format="png", dpi=110)
-    page = folder / "benchmarks.md"
-    if not page.exists():
-        page.write_text("# The quick benchmark\n\n<!-- bench -->\n<!-- end -->\n", encoding="utf-8")
-    fill_section(page, "bench", "\n\n".join(filter(None, parts)))
-    return page
+    details = [
+        [
+            item.title,
+            *(item.score(method, "loss") for method in ("plain", "am")),
+            *map(item.chosen, ("penalty", "inputs")),
+            *map(item.time, ("am", "l2")),
+        ]
+        for item in started
+    ]
+    peers = [
+        [item.title, *(item.score(method) if item.task.images or method != "l2_generated" else "" for method in PEERS)]
+        for item in tasks
+        if item.runs("l1") or item.runs("elr") or (item.task.images and item.runs("l2"))
+    ]
+    parts = [
+        table(["Error", "Plain", "Sweep", "AM", "AM, observed inputs", "AM over plain", "AM over the sweep"], errors),
+        table(["", "Loss, plain", "Loss, AM", "Penalty chosen", "Inputs chosen", "Time, AM", "Time, sweep"], details),
+        table(["Error of the peers", *(METHODS[method] for method in PEERS)], peers),
+    ]
+    if waiting := [item.title for item in tasks if item not in started]:
+        parts.append(f"AM has not been run on: {'; '.join(waiting)}.")
+    fill_section(page, "bench", "\n\n".join(parts))
+    with atomic_write(DOCS / "images" / "error-by-task.png") as file:
+        _figure(started).savefig(file, format="png", dpi=100)
+
+
+def _observed(item: TaskResults) -> str:
+    return item.score("am_observed") if item.task.images else ""
+
+
+def _summary(started: Iterable[TaskResults]) -> str:
+    lines = []
+    for title, method, other in (
+        ("Plain training's", "am", "plain"),
+        ("The sweep's", "am", "sweep"),
+        ("The sweep's, when it gets our generated inputs too", "am", "l2_generated"),
+        ("Plain training's, when we generate no inputs", "am_observed", "plain"),
+        ("The sweep's, when we generate no inputs", "am_observed", "sweep"),
+    ):
+        ratios = {item.task.title: ratio for item in started if (ratio := item.ratio(method, other))}
+        worst = max(ratios, key=ratios.__getitem__)
+        lines.append([title, len(ratios), f"{geometric_mean(ratios.values()):.2f}", f"{ratios[worst]:.2f}, {worst}"])
+    return table(["Our error over", "Tasks", "Geometric mean", "Worst"], lines)
 
 
 def _figure(started: list[TaskResults]) -> Figure:
-    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    ordered = sorted(started, key=lambda item: -(item.ratio("am", "plain") or 1))
+    figure = Figure(figsize=(7.5, 1.2 + 0.22 * len(ordered)), layout="constrained")
     axes = figure.subplots()
-    axes.axhline(1, color="grey", linewidth=0.8)
-    for method, title in METHODS.items():
-        points = [(item.over_plain_time(method), item.over_sweep(method)) for item in started]
-        if known := [point for point in points if all(point)]:
-            style: dict[str, Any] = {"marker": "*", "s": 140, "color": "black"} if method == "am" else {"alpha": 0.7}
-            axes.scatter(*zip(*known, strict=True), label=title, **style)
-    axes.set(xlabel="time over plain training", ylabel="error over the better sweep's", title="A dot for each task")
-    figure.legend(loc="outside right upper")
+    axes.axvline(1, color="grey", linewidth=0.8)
+    for label, method, style in (
+        ("the sweep", None, {"marker": "s", "color": "tab:orange"}),
+        ("AM, observed inputs", "am_observed", {"facecolors": "none", "edgecolors": "tab:blue"}),
+        ("AM, with augmentation on images", "am", {"color": "tab:blue"}),
+    ):
+        ratios = [item.ratio(method or item.sweep(), "plain") or np.nan for item in ordered]
+        axes.scatter(ratios, [item.task.title for item in ordered], s=24, label=label, **style)
+    axes.set(xlabel="test error over plain training's; lower is better", xlim=(0, None))
+    axes.grid(axis="y", alpha=0.2)
+    axes.legend(loc="lower left")
     return figure
