@@ -1,6 +1,6 @@
 """Taking the future gradient beside the current one, without touching `.grad`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -30,6 +30,15 @@ def future_gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor 
     return [next(found) if parameter.requires_grad else None for parameter in parameters]
 
 
+def mean_over_ranks(
+    gradients: Gradients, parameters: Sequence[Tensor], mean: Callable[[Tensor], Tensor], complete: bool = True
+) -> list[Tensor | None]:
+    """In one message. If any rank's are not `complete`, all get NaN and so leave λ alone, as after an overflow."""
+    flat = torch.cat([dense(grad, item).reshape(-1) for grad, item in zip(gradients, parameters, strict=True)])
+    parts = mean(flat if complete else flat.fill_(torch.nan)).split([item.numel() for item in parameters])
+    return [part.view(parameter.shape) for part, parameter in zip(parts, parameters, strict=True)]
+
+
 def refuse_reentrant_checkpointing(loss: Tensor) -> None:
     """`autograd.grad` cannot see inside a reentrant checkpoint, and may report its parameters as unused."""
     if any(type(node).__name__ == "CheckpointFunctionBackward" for node in _graph(loss)):
@@ -37,6 +46,16 @@ def refuse_reentrant_checkpointing(loss: Tensor) -> None:
             "Reentrant activation checkpointing hides parameters from the future gradient. Pass "
             "use_reentrant=False to torch.utils.checkpoint; for a Hugging Face model, call "
             "gradient_checkpointing_enable(gradient_checkpointing_kwargs={'use_reentrant': False})."
+        )
+
+
+def refuse_private_training(parameters: Iterable[Tensor], optimizer: object = None) -> None:
+    """Opacus gives each parameter a `grad_sample`, from which its optimizer rebuilds the gradient."""
+    if hasattr(optimizer, "noise_multiplier") or any(hasattr(parameter, "grad_sample") for parameter in parameters):
+        raise InputError(
+            "Auto-Modeling does not work with Opacus. Its optimizer rebuilds the gradient from per-sample gradients, "
+            "which would drop the penalty and take in the future batch, and so break the privacy accounting. "
+            "Use the optimizer's weight_decay instead."
         )
 
 

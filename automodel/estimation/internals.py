@@ -1,10 +1,11 @@
-"""Every use that the λ step and the callbacks make of Lightning's and torch's private API.
+"""Every use that the λ step and the callbacks make of the private API of Lightning, torch and transformers.
 
 None of these has a public equivalent. `tests/estimation/test_internals.py` names the one that a new release breaks.
 Nothing here imports Lightning, so it serves both of its import names.
 """
 
 import copy
+import inspect
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.amp.grad_scaler import OptState
 from torch.utils.data import DataLoader
+
+from automodel.errors import InputError
 
 
 def training_loader(trainer: Any) -> Any:
@@ -47,6 +50,16 @@ def inside_fabric_backward() -> Iterator[None]:
     finally:
         for module, value in before.items():
             module._in_fabric_backward = value
+
+
+def calling_trainer(kind: type) -> tuple[Any, str | None]:
+    """The `transformers.Trainer` that is calling a callback, and the folder it resumes from. It passes on neither."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if isinstance(frame.f_locals.get("self"), kind) and "resume_from_checkpoint" in frame.f_locals:
+            return frame.f_locals["self"], frame.f_locals["resume_from_checkpoint"]
+        frame = frame.f_back
+    raise InputError("AMTrainerCallback works only in transformers.Trainer.train. Under Lightning, use AMCallback.")
 
 
 def unscales_for_itself(optimizer: Any) -> bool:

@@ -15,6 +15,7 @@ from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimation.rules import SHORTEST_RUN, Clock
 
 STATE_VERSION = 2
+THIN_AFTER, THINNING = 128, 4  # steps, and how many times fewer updates follow them
 FLOOR_WINDOW = 25  # updates
 
 
@@ -30,6 +31,8 @@ class PenaltyLearner:
             the floor is measured from the current gradient.
         floor_height: The floor, in standard errors of the gradient.
         may_stop_early: Whether `total_steps` is only a cap, which the run may never come near.
+        thins_updates: Whether λ is updated less often once it has settled. That suits a future that holds only noise.
+        lr_scale: Multiplies the clamped Adam's learning rate.
     """
 
     def __init__(
@@ -48,7 +51,8 @@ class PenaltyLearner:
         self.floor_height, self.may_stop_early = options.floor or 0.0, False
         self._tables: set[int] = set()
         self._anchors: dict[int, Tensor] = {}
-        self.lr_scale, self.multiple, self.paired = 1.0, 1.0, False
+        self.lr_scale: float | Tensor = 1.0
+        self.multiple, self.paired, self.thins_updates = 1.0, False, False
         self.add_parameters(params)
         if not self.parameters:
             raise InputError("Regularizer was given no parameters. Pass model.parameters(), or a part of them.")
@@ -56,6 +60,12 @@ class PenaltyLearner:
     def strengths(self) -> list[Tensor]:
         """A copy of λ for each parameter, in order: of the parameter's shape, or a scalar where λ is shared."""
         return [self.multiple * self._strength(index) for index in range(len(self.parameters))]
+
+    def mean_strength(self) -> float:
+        """The mean of λ over the weights. It waits for the device."""
+        sizes = [parameter.numel() for parameter in self.parameters]
+        total = sum(float(self._strength(index).mean()) * size for index, size in enumerate(sizes) if size)
+        return self.multiple * total / sum(sizes)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, in tensors and plain values, so that it loads with `weights_only=True`."""
@@ -72,12 +82,12 @@ class PenaltyLearner:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from a `state_dict` of the same shapes, `penalty`, `per` and `rule`."""
+        """Go on from a `state_dict` of the same shapes, `penalty`, `per`, `rule` and `toward`."""
         check_version("This Regularizer state", state.get("version"), STATE_VERSION)
         for key, ours in self._layout().items():
-            if state["layout"][key] != ours:
+            if (theirs := {"toward": "zero", **state["layout"]}[key]) != ours:
                 raise InputError(
-                    f"The saved strengths have {key}={state['layout'][key]!r}, and this run has {key}={ours!r}. "
+                    f"The saved strengths have {key}={theirs!r}, and this run has {key}={ours!r}. "
                     "Use the model and settings that they were saved with, or start afresh."
                 )
         self._steps, self.lr_scale = state["steps"], state["lr_scale"]
@@ -92,7 +102,11 @@ class PenaltyLearner:
     @property
     def wants_future(self) -> bool:
         """Whether this step updates λ, and so needs a future gradient."""
-        return self.multiple > 0 and self._steps % self._options.every == 0
+        return self.multiple > 0 and self._steps % self._every == 0
+
+    @property
+    def _every(self) -> int:
+        return self._options.every * (THINNING if self.thins_updates and self._steps >= THIN_AFTER else 1)
 
     def note_loss(self, loss: Tensor) -> None:
         """Find the lookup tables that this loss reads."""
@@ -103,12 +117,9 @@ class PenaltyLearner:
         if ids := set(map(id, tables)):
             self._tables.update(index for index, parameter in enumerate(self.parameters) if id(parameter) in ids)
 
-    def anchor(self, parameters: Iterable[Tensor]) -> None:
-        """Draw these toward the values that they have now, and not toward zero."""
-        ids = set(map(id, parameters))
-        for index, parameter in enumerate(self.parameters):
-            if id(parameter) in ids:
-                self._anchors[index] = parameter.detach().clone()
+    def _note_start(self, index: int) -> None:
+        if self._options.toward == "start":
+            self._anchors[index] = self.parameters[index].detach().clone()
 
     def add_parameters(self, params: Iterable[Tensor]) -> None:
         """Penalise these too, from now on."""
@@ -122,6 +133,7 @@ class PenaltyLearner:
             if id(parameter) not in known:
                 known.add(id(parameter))
                 self.parameters.append(parameter)
+                self._note_start(len(self.parameters) - 1)
 
     def replace_parameter(self, index: int, parameter: Tensor) -> None:
         """Put a new tensor in the place of an old one, and forget the old one's λ."""
@@ -129,7 +141,7 @@ class PenaltyLearner:
         if self._options.per != "model":
             self._states.pop(index, None)
         self._tables.discard(index)
-        self._anchors.pop(index, None)
+        self._note_start(index)
 
     @torch.no_grad()
     def finish_step(self, future: Gradients | None) -> None:
@@ -188,7 +200,7 @@ class PenaltyLearner:
     ) -> None:
         """`members` holds the weights and both gradients of each parameter that uses this state."""
         floor, *state = self._states[key]
-        clock = Clock(self._steps, self._assumed_length(2), self.lr_scale)
+        clock = Clock(self._steps, self._assumed_length(2), self.lr_scale, self._every)
         if self._options.per == "weight":
             weight = members[0][0]
             mean_squared_direction = self._mean_squared_direction(weight, usable)
@@ -228,7 +240,7 @@ class PenaltyLearner:
             return torch.zeros_like(floor)
         target = (squared_gap / squared_direction).nan_to_num_(0, 0, 0).mul_(self.floor_height**2 / self.epoch_steps)
         # A tenth of the updates so far, so that a short run forgets the large gradients that it began with.
-        rate = 1 / min(1 + self._steps / self._options.every / 10, FLOOR_WINDOW)
+        rate = 1 / min(1 + self._steps / self._every / 10, FLOOR_WINDOW)
         floor_change = floor.square().lerp_(target, rate).sqrt_().sub_(floor).mul_(usable)
         floor.add_(floor_change)
         return floor_change
@@ -278,4 +290,4 @@ class PenaltyLearner:
     def _layout(self) -> dict[str, Any]:
         options = self._options
         shapes = [list(parameter.shape) for parameter in self.parameters]
-        return {"penalty": options.penalty, "per": options.per, "rule": options.rule, "shapes": shapes}
+        return {name: getattr(options, name) for name in ("penalty", "per", "rule", "toward")} | {"shapes": shapes}

@@ -30,11 +30,13 @@ class Options:
     window: int | None = None
     initial_strength: float = RECIPE["initial_strength"]
     floor: float | None = RECIPE["floor"]
+    toward: str = "zero"
 
     def __post_init__(self) -> None:
         check_choice("penalty", self.penalty, DIRECTIONS)
         check_choice("per", self.per, ("weight", "tensor", "model"))
         check_choice("rule", self.rule, ("adam", "mean"))
+        check_choice("toward", self.toward, ("zero", "start"))
         check_integer("every", self.every, 1)
         if self.lr is not None:
             check_number("lr", self.lr)
@@ -58,5 +60,5 @@ class Options:
         """The rule that moves λ."""
         if self.rule == "adam":
             first, second = self.betas
-            return ClampedAdam(self.lr, (first, second), EPSILON * (1 - second) ** 0.5, self.every)
-        return RunningMean(self.window, self.every, unit_direction=(self.penalty, self.per) == ("l1", "weight"))
+            return ClampedAdam(self.lr, (first, second), EPSILON * (1 - second) ** 0.5)
+        return RunningMean(self.window, unit_direction=(self.penalty, self.per) == ("l1", "weight"))

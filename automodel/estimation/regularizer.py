@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from automodel.errors import InputError
-from automodel.estimation.gradients import future_gradients
+from automodel.estimation.gradients import future_gradients, refuse_private_training
 from automodel.estimation.internals import has_unscaled
 from automodel.estimation.learner import PenaltyLearner
 from automodel.estimation.options import Options
@@ -31,6 +31,7 @@ class Regularizer:
         initial_strength: Where λ starts.
         floor: Keeps λ above this many standard errors of the gradient; it needs `epoch_steps`. By default 0.
             1 is a strong penalty, which suits noisy targets and harms precise ones.
+        toward: Draws the weights toward "zero", or toward their values at the "start", as L2-SP does in fine-tuning.
         total_steps: The length of the run, if it is known.
         epoch_steps: The steps in one pass over the training data, if that is known.
     """
@@ -48,17 +49,18 @@ class Regularizer:
         window: int | None = Options.window,
         initial_strength: float = Options.initial_strength,
         floor: float | None = Options.floor,
+        toward: str = Options.toward,
         total_steps: int | None = None,
         epoch_steps: int | None = None,
     ) -> None:
-        options = Options(penalty, per, rule, every, lr, betas, window, initial_strength, floor)
+        options = Options(penalty, per, rule, every, lr, betas, window, initial_strength, floor, toward)
         self._learner = PenaltyLearner(params, options, total_steps, epoch_steps)
         self._check_scale = ScaleCheck()
 
     @property
     def lr_scale(self) -> float:
         """Multiplies `lr`. Set it as you go to make η2 follow the schedule of the weights' learning rate."""
-        return self._learner.lr_scale
+        return float(self._learner.lr_scale)
 
     @lr_scale.setter
     def lr_scale(self, scale: float) -> None:
@@ -75,6 +77,7 @@ class Regularizer:
         parameters = learner.parameters
         if all(parameter.grad is None for parameter in parameters):
             raise InputError("No penalised parameter has a gradient. Call loss.backward() before Regularizer.step().")
+        refuse_private_training(parameters)
         scaler = scaler if scaler is not None and scaler.is_enabled() else None
         future = None
         if learner.wants_future:

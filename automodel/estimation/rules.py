@@ -23,7 +23,8 @@ class Clock:
 
     steps: int  # taken so far
     total_steps: int | None
-    lr_scale: float
+    lr_scale: float | Tensor
+    every: int  # steps between updates
 
 
 class Rule(Protocol):
@@ -57,7 +58,6 @@ class ClampedAdam:
     lr: float | None = field(compare=False)  # The compiled update does not depend on it.
     betas: tuple[float, float]
     epsilon: float  # ε·√(1 − β2), since that root is moved from the divisor into the rate
-    every: int
 
     def initial_state(self, strength: Tensor, squared_direction: Tensor) -> list[Tensor]:
         return [strength, torch.zeros_like(strength), torch.zeros_like(strength)]
@@ -69,8 +69,8 @@ class ClampedAdam:
         first, second = self.betas
         lr = self._derived_lr(state[2], mean_squared_direction, clock) if self.lr is None else self.lr
         return [
-            1 - first**self.every,
-            1 - second**self.every,
+            1 - first**clock.every,
+            1 - second**clock.every,
             lr * (clock.lr_scale * math.sqrt(1 - second) / (1 + first)),
         ]
 
@@ -105,7 +105,6 @@ class RunningMean:
     """λ = max(0, mean[aligned gap] / mean[d²]), over a window that is fixed or grows with the run."""
 
     window: int | None
-    every: int
     unit_direction: bool  # L1 per weight has d² = 1, so its mean need not be stored.
 
     def initial_state(self, strength: Tensor, squared_direction: Tensor) -> list[Tensor]:
@@ -118,7 +117,7 @@ class RunningMean:
 
     def rates(self, state: Sequence[Tensor], mean_squared_direction: Tensor, clock: Clock) -> list[float | Tensor]:
         # A fifth of the updates so far is, on average over the run, a tenth of all of them.
-        return [1 / (self.window or max(50, clock.steps / self.every / 5))]
+        return [1 / (self.window or max(50, clock.steps / clock.every / 5))]
 
     def update(
         self,

@@ -3,16 +3,19 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import lightning.pytorch as L
+import torch
 from lightning.fabric.utilities.data import sized_len
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import SGD, Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
 from automodel.defaults import RECIPE
 from automodel.errors import check_number
-from automodel.networks.callback.future_source import training_loader
+from automodel.estimation.internals import training_loader
 
 RAMP = 0.05  # the share of a cosine schedule over which the learning rate rises
 
@@ -66,12 +69,21 @@ class ScheduleFollower:
     """The optimizer's learning rate as a share of its peak, which is what η2 is multiplied by."""
 
     def __init__(self, peak: float = 0.0) -> None:
-        self.peak = peak
+        self.peak: Any = peak
 
-    def scale(self, optimizer: Optimizer) -> float:
+    def scale(self, optimizer: Optimizer) -> float | Tensor:
+        """A rate that is held as a tensor gives a tensor, since reading it would wait for its device."""
         groups = optimizer.param_groups
         # Schedulers record the peak in one of these two keys. Where none does, it is the highest rate so far.
-        rate = max(float(group.get("lr") or 0) for group in groups)
-        planned = max(float(group.get("max_lr", group.get("initial_lr")) or 0) for group in groups)
-        self.peak = max(self.peak, planned, rate)
+        rate = _largest(group.get("lr") for group in groups)
+        self.peak = _largest([self.peak, rate, *(group.get("max_lr", group.get("initial_lr")) for group in groups)])
+        if isinstance(self.peak, Tensor):
+            return torch.where(self.peak > 0, rate / self.peak, 1.0)
         return rate / self.peak if self.peak else 1.0
+
+
+def _largest(rates: Iterable[Any]) -> Any:
+    given = [rate for rate in rates if rate is not None]
+    number = max((float(rate) for rate in given if not isinstance(rate, Tensor)), default=0.0)
+    tensors = [rate.reshape(()) for rate in given if isinstance(rate, Tensor)]
+    return reduce(torch.maximum, tensors).clamp(min=number) if tensors else number

@@ -8,7 +8,9 @@ from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 from torch.utils.data import Dataset
 
-from automodel.errors import InputError
+from automodel.errors import InputError, check_choice
+from automodel.estimation.gradients import refuse_private_training
+from automodel.estimation.internals import averages_models
 
 _USE_REGULARIZER = "Use automodel.Regularizer, and call its step() between the backward pass and the optimizer's step."
 
@@ -21,7 +23,8 @@ _SHARDED = {
 }
 
 
-def check_arguments(future: object, params: object, loss_fn: object) -> None:
+def check_arguments(future: object, params: object, loss_fn: object = None) -> None:
+    """Refuse a `future`, `params` or `loss_fn` of the wrong kind."""
     if future is not None and (
         isinstance(future, str | Tensor | Dataset | Iterator) or not isinstance(future, Iterable)
     ):
@@ -35,14 +38,31 @@ def check_arguments(future: object, params: object, loss_fn: object) -> None:
         raise InputError("loss_fn must be a function (module, batch) -> loss.")
 
 
+def check_monitor(monitor: object, mode: object) -> None:
+    """Refuse a `monitor` that is no name, and a `mode` without one."""
+    if monitor is not None and not isinstance(monitor, str):
+        raise InputError(f"monitor={monitor!r} is not valid. Give the name of a logged figure, such as 'val_loss'.")
+    if mode is not None:
+        check_choice("mode", mode, ("min", "max"))
+        if monitor is None:
+            raise InputError("mode says whether the monitored figure should fall or rise. Pass monitor=... too.")
+
+
+def check_validation(monitor: str | None, validates: bool) -> None:
+    """Refuse a `monitor` in a run that never validates."""
+    if monitor is not None and not validates:
+        raise InputError(f"monitor={monitor!r} needs validation, and this run has none. Add it, or remove monitor.")
+
+
 def check_setup(trainer: L.Trainer, module: L.LightningModule) -> None:
+    """Refuse a strategy or a kind of module under which a second gradient cannot be taken."""
     for kind in type(trainer.strategy).__mro__:
         if kind.__name__ in _SHARDED:
             raise InputError(
                 f"AMCallback does not work with {_SHARDED[kind.__name__]}, which shards the weights or their "
                 "gradients, so that a second gradient cannot be taken beside the first. Use strategy='ddp'."
             )
-    if getattr(trainer.strategy, "_model_averaging_period", None):
+    if averages_models(trainer.strategy):
         raise InputError(
             "AMCallback does not work with post-local SGD, where the ranks' gradients differ and so would their λ. "
             "Use strategy='ddp' without model_averaging_period."
@@ -65,6 +85,9 @@ def check_setup(trainer: L.Trainer, module: L.LightningModule) -> None:
 
 
 def check_optimizer(trainer: L.Trainer) -> None:
+    """Refuse an optimizer that would not follow the penalised gradient."""
+    for optimizer in trainer.optimizers:
+        refuse_private_training(trainer.lightning_module.parameters(), optimizer)
     if any(isinstance(optimizer, LBFGS) for optimizer in trainer.optimizers):
         raise InputError(
             "AMCallback does not work with LBFGS, whose line search needs a loss that agrees with the gradient, while "
@@ -73,6 +96,7 @@ def check_optimizer(trainer: L.Trainer) -> None:
 
 
 def check_something_to_penalise(names: Collection[str]) -> None:
+    """Refuse a run in which the callback would do nothing."""
     if not names:
         raise InputError(
             "AMCallback found no parameter to penalise. It takes the trainable tensors in the optimizer that have two "
@@ -81,6 +105,7 @@ def check_something_to_penalise(names: Collection[str]) -> None:
 
 
 def repeated_backward() -> InputError:
+    """The error for an optimizer that runs its closure twice."""
     return InputError(
         "AMCallback saw two backward passes for one batch. An optimizer that calls its closure again, as SAM and line "
         f"searches do, would get the penalty twice. Use manual optimization instead. {_USE_REGULARIZER}"
@@ -88,6 +113,7 @@ def repeated_backward() -> InputError:
 
 
 def has_weight_decay(optimizer: Optimizer, penalised: Collection[Tensor]) -> bool:
+    """Whether the optimizer decays any of these tensors."""
     ids = set(map(id, penalised))
     groups = optimizer.param_groups
     return any(group.get("weight_decay") and not ids.isdisjoint(map(id, group["params"])) for group in groups)

@@ -1,8 +1,9 @@
 """The future gradient under a Trainer: taken as the current one is, and brought to the same scale."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import lightning.pytorch as L
@@ -10,19 +11,24 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from automodel.estimation.gradients import dense, future_gradients
+from automodel.estimation.gradients import future_gradients, mean_over_ranks
+from automodel.estimation.internals import before_batch_transfer, unscales_for_itself
+from automodel.estimation.scaling import divided, loss_scale, temporarily_unscaled
 from automodel.networks.callback.future_stream import FutureStream
 from automodel.networks.callback.guidance import PairedStream
-from automodel.networks.callback.isolation import preserved_state
+from automodel.networks.callback.second_pass import no_second_pass
+from automodel.networks.callback.traces import ChangeWatcher
 
 LossFunction = Callable[[Any, Any], Any]
+
+PROBES = 4
 
 
 class FutureGradient:
     """Sums one future batch for each current batch of an optimizer step."""
 
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self.parameters = parameters
+    def __init__(self, parameters: Sequence[Tensor], watcher: ChangeWatcher) -> None:
+        self.parameters, self._watcher = parameters, watcher
         self.grads: list[Tensor | None] = [None] * len(parameters)
         self.complete = True
         self._current_losses: list[Tensor] = []
@@ -32,16 +38,17 @@ class FutureGradient:
         """Takes the loss as `on_before_backward` sees it: divided for accumulation, and multiplied by the scaler."""
         loss = loss.detach() * trainer.accumulate_grad_batches
         scaler = scaler_of(trainer)
-        self._current_losses.append(loss if scaler is None else loss / _scale(scaler, loss))
+        self._current_losses.append(loss if scaler is None else loss / loss_scale(scaler, loss))
 
     def mean_losses(self) -> tuple[Tensor, Tensor]:
+        """The current and the future loss."""
         return torch.stack(self._current_losses).mean(), torch.stack(self._future_losses).mean()
 
     def accumulate(
         self, trainer: L.Trainer, stream: FutureStream | PairedStream, loss_fn: LossFunction | None, batch_index: int
     ) -> None:
-        module = trainer.lightning_module
-        with stream.next(trainer) as batch, preserved_state(module):
+        """Add the gradient of the stream's next batch."""
+        with stream.next(trainer) as batch, self._watcher.future_step(trainer.lightning_module):
             loss = None if batch is None else _loss(trainer, batch, batch_index, loss_fn)
             if loss is None:
                 # The sum would have fewer batches than the current one has.
@@ -59,41 +66,43 @@ class FutureGradient:
         """Unscaled, and averaged over the ranks. None if λ must not be updated from it."""
         grads = self.grads
         if trainer.world_size > 1:
-            grads = self._mean_over_ranks(trainer)
+            grads = mean_over_ranks(
+                grads, self.parameters, partial(trainer.strategy.reduce, reduce_op="mean"), self.complete
+            )
         elif not self.complete:
             return None
         if (scaler := scaler_of(trainer)) is not None:
-            inverse = _scale(scaler, self.parameters[0]).reciprocal()
-            grads = [None if grad is None else grad * inverse for grad in grads]
+            grads = divided(grads, loss_scale(scaler, self.parameters[0]))
         return grads
 
-    def _mean_over_ranks(self, trainer: L.Trainer) -> list[Tensor | None]:
-        pairs = list(zip(self.grads, self.parameters, strict=True))
-        flat = torch.cat([dense(grad, parameter).reshape(-1) for grad, parameter in pairs])
-        if not self.complete:
-            flat.fill_(torch.nan)  # Every rank then leaves λ alone, as after an overflow.
-        flat = trainer.strategy.reduce(flat, reduce_op="mean")
-        parts = flat.split([parameter.numel() for parameter in self.parameters])
-        return [part.view(parameter.shape) for part, parameter in zip(parts, self.parameters, strict=True)]
 
-
-@contextmanager
-def unscaled_gradients(trainer: L.Trainer, optimizer: Optimizer, parameters: Sequence[Tensor]) -> Iterator[None]:
+def unscaled_gradients(
+    trainer: L.Trainer, optimizer: Optimizer, parameters: Sequence[Tensor]
+) -> AbstractContextManager[None]:
     """Under 16-mixed, a fused optimizer unscales for itself, so Lightning leaves its gradients scaled."""
-    scaler = scaler_of(trainer)
-    if scaler is None or not getattr(optimizer, "_step_supports_amp_scaling", False):
-        yield
-        return
-    scale = _scale(scaler, parameters[0])
-    _multiply_gradients(parameters, scale.reciprocal())
-    yield
-    _multiply_gradients(parameters, scale)
+    return temporarily_unscaled(parameters, scaler_of(trainer) if unscales_for_itself(optimizer) else None)
+
+
+def refuse_full_batch_training(trainer: L.Trainer, loss_fn: LossFunction | None) -> None:
+    """One batch an epoch has a future only if the dataset or the step draws something new each time."""
+    stream, watcher, losses = FutureStream(None, seed=0), ChangeWatcher(), []
+    for _ in range(PROBES):
+        with stream.next(trainer) as batch, watcher.future_step(trainer.lightning_module):
+            loss = _loss(trainer, batch, 0, loss_fn)
+        if loss is None:
+            return
+        losses.append(loss.detach())
+    # Rows in another order change a loss by rounding alone.
+    tolerance = 16 * torch.finfo(torch.promote_types(losses[0].dtype, torch.float32)).eps
+    same = all(torch.allclose(loss, losses[0], rtol=tolerance, atol=0) for loss in losses)
+    if trainer.strategy.reduce_boolean_decision(same):
+        raise no_second_pass("it is a single batch, so the future would equal the present")
 
 
 def _loss(trainer: L.Trainer, batch: Any, batch_index: int, loss_fn: LossFunction | None) -> Tensor | None:
     module = trainer.lightning_module
     batch = trainer.precision_plugin.convert_input(batch)
-    batch = module._on_before_batch_transfer(batch, dataloader_idx=0)
+    batch = before_batch_transfer(module, batch)
     batch = trainer.strategy.batch_to_device(batch, dataloader_idx=0)
     with torch.enable_grad(), trainer.precision_plugin.train_step_context():
         if loss_fn is not None:
@@ -118,15 +127,5 @@ def _add(total: Tensor | None, grad: Tensor | None) -> Tensor | None:
 
 
 def scaler_of(trainer: L.Trainer) -> Any:
+    """The trainer's `GradScaler`, or None."""
     return getattr(trainer.precision_plugin, "scaler", None)
-
-
-def _scale(scaler: Any, like: Tensor) -> Tensor:
-    """`get_scale()` would wait for the device."""
-    return scaler.scale(torch.ones((), device=like.device))
-
-
-def _multiply_gradients(parameters: Sequence[Tensor], factor: Tensor) -> None:
-    for parameter in parameters:
-        if parameter.grad is not None:
-            parameter.grad.mul_(factor)

@@ -7,38 +7,44 @@ import lightning.pytorch as L
 from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 
 from automodel.errors import InputError
-from automodel.networks.callback.second_pass import no_second_pass, second_pass, set_epoch, without_own_generator
+from automodel.estimation.internals import combination_mode, training_loader
+from automodel.networks.callback.second_pass import no_second_pass, second_pass, set_epoch, unshared
+
+
+def separate_future(trainer: L.Trainer, given: Any) -> Any:
+    """The loader that was given, else the datamodule's, else None."""
+    datamodule = trainer.datamodule  # type: ignore[attr-defined]
+    return datamodule.future_dataloader() if given is None and hasattr(datamodule, "future_dataloader") else given
 
 
 class FutureSource:
-    """One or several loaders, whose batches are put together as the trainer puts together the training batches."""
+    """One or several loaders, whose batches are put together as the trainer puts together the training batches.
+
+    Attributes:
+        is_second_pass: Whether the future is the training data again.
+        is_one_batch: Whether it is also a single batch of all the rows, and so may always equal the present.
+    """
 
     def __init__(self, trainer: L.Trainer, future: Any) -> None:
-        training = training_loader(trainer)
-        datamodule = trainer.datamodule  # type: ignore[attr-defined]
-        if future is None and hasattr(datamodule, "future_dataloader"):
-            future = datamodule.future_dataloader()
-        if future is None:
-            if trainer.num_training_batches == 1 and len(training) == 1 and _is_whole_data(training):
-                raise no_second_pass("it is a single batch, so the future would equal the present")
-            future = training
+        training, future = training_loader(trainer), separate_future(trainer, future)
+        self.is_second_pass = future is None
+        self.is_one_batch = (
+            future is None and trainer.num_training_batches == 1 and len(training) == 1 and _is_whole_data(training)
+        )
+        future = training if future is None else future
         # The trainer's own class, because there is one for each of Lightning's two import names.
         combined = type(training)
-        iterables, mode = (future.iterables, future._mode) if isinstance(future, combined) else (future, training._mode)
-        self._combined = combined(iterables, mode)
+        iterables, like = (future.iterables, future) if isinstance(future, combined) else (future, training)
+        self._combined = combined(iterables, combination_mode(like))
         self._combined.flattened = [
-            _independent(loader, training.flattened, trainer.world_size) for loader in self._combined.flattened
+            independent(loader, training.flattened, trainer.world_size) for loader in self._combined.flattened
         ]
 
     def batches(self, pass_index: int) -> Iterator[Any]:
+        """One pass."""
         for loader in self._combined.flattened:
             set_epoch(loader, pass_index)
         return (batch for batch, _, _ in self._combined)
-
-
-def training_loader(trainer: L.Trainer) -> Any:
-    """The trainer's `CombinedLoader`. `trainer.train_dataloader` does not tell how its parts are combined."""
-    return trainer.fit_loop._combined_loader
 
 
 def _is_whole_data(training: Any) -> bool:
@@ -51,7 +57,8 @@ def _is_whole_data(training: Any) -> bool:
     )
 
 
-def _independent(loader: Any, training: list[Any], world_size: int) -> Iterable[Any]:
+def independent(loader: Any, training: list[Any], world_size: int) -> Iterable[Any]:
+    """`loader`, in a form that can be read without disturbing the training loaders."""
     if isinstance(loader, Iterator) or not isinstance(loader, Iterable):
         if any(loader is other for other in training):
             raise no_second_pass("it is an iterator, which can be read only once")
@@ -66,4 +73,4 @@ def _independent(loader: Any, training: list[Any], world_size: int) -> Iterable[
     same_on_every_rank = world_size > 1 and type(getattr(loader, "sampler", None)) is SequentialSampler
     if shares_stream or same_on_every_rank or any(loader is other for other in training):
         return second_pass(loader)
-    return without_own_generator(loader)
+    return unshared(loader)

@@ -1,15 +1,15 @@
-"""Running code so that it leaves no trace: not in the random streams, and not in the model."""
+"""Running code so that it leaves no trace in the random streams."""
 
 import pickle
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torchmetrics import Metric
+
+from automodel.networks.callback.traces import preserved_state as preserved_state
 
 CPU = torch.device("cpu")
 
@@ -57,46 +57,3 @@ def forked_randomness(seed: int, device: torch.device = CPU) -> Iterator[None]:
         yield
     finally:
         before.restore()
-
-
-@contextmanager
-def preserved_state(model: nn.Module) -> Iterator[None]:
-    """Undo what a forward pass does to buffers, metrics and attributes, and drop what it logs.
-
-    Tensors are swapped for copies. Restoring them in place would break the backward pass, which may have saved them.
-    """
-    copies: dict[int, Tensor] = {}
-
-    def stand_in(value: Any) -> Any:
-        if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
-            if id(value) not in copies:  # What was tied stays tied.
-                copies[id(value)] = value.clone()
-            return copies[id(value)]
-        return list(value) if isinstance(value, list) else value
-
-    saved = [(module, dict(vars(module)), dict(module._buffers.items())) for module in model.modules()]
-    lists = [(value, len(value)) for _, attributes, _ in saved for value in attributes.values() if type(value) is list]
-    try:
-        for module, _, buffers in saved:
-            _set_buffers(module, buffers, stand_in)
-            if isinstance(module, Metric):
-                vars(module).update({name: stand_in(state) for name, state in module.metric_state.items()})
-            if hasattr(type(module), "log_dict"):
-                vars(module).update(log=_ignore, log_dict=_ignore)
-        yield
-    finally:
-        for module, attributes, buffers in saved:
-            vars(module).clear()
-            vars(module).update(attributes)
-            _set_buffers(module, buffers, lambda buffer: buffer)
-        for items, length in lists:
-            del items[length:]
-
-
-def _set_buffers(module: nn.Module, buffers: dict[str, Tensor | None], convert: Callable[[Any], Any]) -> None:
-    for name, buffer in buffers.items():
-        module._buffers[name] = convert(buffer)
-
-
-def _ignore(*args: Any, **kwargs: Any) -> None:
-    pass

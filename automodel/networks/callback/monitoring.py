@@ -23,6 +23,7 @@ def log_update(
     gap: Tensor,
     strengths: Mapping[str, Tensor],
 ) -> None:
+    """The two losses, their gradients' gap, and a summary of each tensor's λ."""
     summary = {"am/current_loss": current_loss, "am/future_loss": future_loss, "am/gradient_gap": gap}
     for name, strength in strengths.items():
         summary[f"am/strength_mean/{name}"] = strength.mean()
@@ -31,6 +32,12 @@ def log_update(
     values = torch.stack([value.detach().to(gap.device, torch.float32).reshape(()) for value in summary.values()])
     for logger in trainer.loggers:
         logger.log_metrics(dict(zip(summary, values.tolist(), strict=True)), step=trainer.global_step)
+
+
+def log_multiple(trainer: L.Trainer, multiple: float) -> None:
+    """How many times the learned penalty is applied from here on."""
+    for logger in trainer.loggers if trainer.is_global_zero else []:
+        logger.log_metrics({"am/multiple": multiple}, step=trainer.global_step)
 
 
 def gradient_gap(parameters: Sequence[Tensor], future: Gradients) -> Tensor:
@@ -43,6 +50,7 @@ def gradient_gap(parameters: Sequence[Tensor], future: Gradients) -> Tensor:
 
 
 def tensorboard_writers(trainer: L.Trainer) -> list[Any]:
+    """The writer of each TensorBoard logger, on the first rank alone."""
     # By name, because the class exists under both of Lightning's import names.
     return [
         logger.experiment  # type: ignore[attr-defined]

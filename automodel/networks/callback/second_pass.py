@@ -5,6 +5,7 @@ The loaders made here draw on the global generators, which `FutureStream` forks 
 
 import copy
 from collections.abc import Iterable, Iterator, Sized
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch.utils import data
 from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 
 from automodel.errors import InputError
+from automodel.estimation.internals import loader_with
 
 # The order that these give carries no meaning, so their rows may be dealt into new batches.
 ORDERLESS_SAMPLERS = (
@@ -25,30 +27,35 @@ ORDERLESS_SAMPLERS = (
     range,
 )
 SHUFFLE_BUFFER = 32  # batches
+LEAST_SHUFFLED = 10_000  # of a sampler's draws at a time, or as many as the data has rows
 
 
 def second_pass(loader: Iterable[Any]) -> Iterable[Any]:
+    """A loader of the same rows in another order, which shares no position or worker with this one."""
     if not isinstance(loader, DataLoader):
         raise no_second_pass(f"it comes from a {type(loader).__name__}, which is not a DataLoader")
+    if any(isinstance(value, Iterator) for value in vars(_with(loader)).values()):
+        raise no_second_pass(f"its {type(loader).__name__} keeps an iterator, which two readers would share")
     if isinstance(loader.dataset, IterableDataset):
         return _ShuffledStream(_with(loader, dataset=_copy_of_stream(loader.dataset)))
     sampler = _copy_of_sampler(loader)
     if not isinstance(sampler, Sized) or not isinstance(getattr(sampler, "sampler", sampler), Sized):
         raise no_second_pass("its sampler has no length, so its order cannot be shuffled")
+    chunk = max(LEAST_SHUFFLED, len(loader.dataset) if isinstance(loader.dataset, Sized) else 0)
     if loader.batch_sampler is None:
-        return _with(loader, sampler=_Shuffled(sampler))
+        return _with(loader, sampler=_Shuffled(sampler, chunk))
     if type(sampler) is BatchSampler and type(sampler.sampler) in ORDERLESS_SAMPLERS:
-        sampler.sampler = _Shuffled(sampler.sampler)
+        sampler.sampler = _Shuffled(sampler.sampler, chunk)
         return _with(loader, sampler=sampler.sampler, batch_sampler=sampler)
     # Any other sampler may build its batches with care, by length or by class, so they are kept whole.
-    return _with(loader, sampler=None, batch_sampler=_Shuffled(sampler))
+    return _with(loader, sampler=None, batch_sampler=_Shuffled(sampler, chunk))
 
 
-def without_own_generator(loader: Iterable[Any]) -> Iterable[Any]:
-    """The same loader in the same order, but for its generator: that may be shared, and no checkpoint holds it."""
-    if not isinstance(loader, DataLoader) or loader.generator is None:
+def unshared(loader: Iterable[Any]) -> Iterable[Any]:
+    """The same loader in the same order, without its generator and persistent workers, which others may use too."""
+    if not isinstance(loader, DataLoader) or (loader.generator is None and not loader.persistent_workers):
         return loader
-    if isinstance(loader.dataset, IterableDataset):
+    if isinstance(loader.dataset, IterableDataset) or loader.generator is None:
         return _with(loader)
     sampler = _copy_of_sampler(loader)
     if loader.batch_sampler is None:
@@ -57,6 +64,7 @@ def without_own_generator(loader: Iterable[Any]) -> Iterable[Any]:
 
 
 def no_second_pass(reason: str) -> InputError:
+    """The refusal, with its remedy."""
     return InputError(
         f"AMCallback cannot make an independent second pass over the training data: {reason}. "
         "Pass AMCallback(future=loader), with a separate loader whose batches look like the training batches."
@@ -73,8 +81,10 @@ def set_epoch(source: object, epoch: int) -> None:
 
 
 class _Shuffled:
-    def __init__(self, inner: Any) -> None:
-        self.inner = inner
+    """A sampler's draws in a new order. It reads only as many as the sampler states, since some never end."""
+
+    def __init__(self, inner: Any, chunk: int) -> None:
+        self.inner, self.chunk = inner, chunk
 
     def set_epoch(self, epoch: int) -> None:
         set_epoch(self.inner, epoch)
@@ -83,8 +93,14 @@ class _Shuffled:
         return len(self.inner)
 
     def __iter__(self) -> Iterator[Any]:
-        items = list(self.inner)
-        return (items[index] for index in torch.randperm(len(items)).tolist())
+        draws = islice(self.inner, len(self.inner))
+        # The first chunk is drawn now, under the seed that the pass starts with.
+        first = _in_random_order(list(islice(draws, self.chunk)))
+        return chain(first, chain.from_iterable(iter(lambda: _in_random_order(list(islice(draws, self.chunk))), [])))
+
+
+def _in_random_order(items: list[Any]) -> list[Any]:
+    return [items[index] for index in torch.randperm(len(items)).tolist()]
 
 
 class _ShuffledStream:
@@ -99,14 +115,11 @@ class _ShuffledStream:
             buffer.append(batch)
             if len(buffer) == SHUFFLE_BUFFER:
                 yield buffer.pop(int(torch.randint(len(buffer), ())))
-        yield from (buffer[index] for index in torch.randperm(len(buffer)).tolist())
+        yield from _in_random_order(buffer)
 
 
 def _with(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
-    """A shallow copy keeps every setting, and any subclass, without a guess at its constructor."""
-    clone = copy.copy(loader)
-    vars(clone).update(changes, generator=None, _iterator=None, persistent_workers=False)
-    return clone
+    return loader_with(loader, **changes, generator=None, persistent_workers=False)
 
 
 def _copy_of_sampler(loader: DataLoader[Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Which of a Lightning module's parameters are penalised, by name, as that changes during a run."""
+"""Which of a model's parameters are penalised, by name, as that changes during a run."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,11 +14,13 @@ Predicate = Callable[[str, nn.Parameter], bool]
 
 
 def is_matrix(name: str, parameter: nn.Parameter) -> bool:
-    """Biases and the scales of normalisation layers are left alone."""
-    return parameter.ndim >= 2
+    """Biases and the scales of normalisation layers are left alone, and so is the scale of `weight_norm`."""
+    is_scale = name.endswith(("_g", ".original0")) and parameter.numel() in parameter.shape
+    return parameter.ndim >= 2 and not is_scale
 
 
 def is_anything(name: str, parameter: nn.Parameter) -> bool:
+    """Biases are penalised too, as in the paper."""
     return True
 
 
@@ -28,15 +30,27 @@ def named_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
 
 
 def select(module: nn.Module, optimizer: Optimizer, predicate: Predicate) -> dict[str, nn.Parameter]:
-    """A parameter outside the optimizer never has its gradient cleared, so it must not be read."""
+    """A parameter outside the optimizer keeps old gradients, and a lazy one has no shape until it is used."""
     optimised = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
     return {
         name: parameter
         for name, parameter in named_parameters(module).items()
         if parameter.requires_grad
         and id(parameter) in optimised
-        and (nn.parameter.is_lazy(parameter) or predicate(name, parameter))
+        and not nn.parameter.is_lazy(parameter)
+        and predicate(name, parameter)
     }
+
+
+def trainable_ids(optimizer: Optimizer) -> list[int]:
+    """Changes whenever `select` may give another answer."""
+    parameters = (parameter for group in optimizer.param_groups for parameter in group["params"])
+    return [id(item) for item in parameters if item.requires_grad and not nn.parameter.is_lazy(item)]
+
+
+def embedding_tables(module: nn.Module) -> list[Tensor]:
+    """A compiled model's graph does not show its lookups, so these are also found by their layers."""
+    return [layer.weight for layer in module.modules() if isinstance(layer, nn.Embedding | nn.EmbeddingBag)]
 
 
 class NamedLearner:
@@ -48,6 +62,7 @@ class NamedLearner:
 
     @classmethod
     def restore(cls, module: nn.Module, state: Mapping[str, Any], options: Options) -> "NamedLearner":
+        """From a `state_dict`, for the module's parameters of the same names."""
         available = named_parameters(module)
         if missing := [name for name in state["names"] if name not in available]:
             raise InputError(
@@ -59,6 +74,7 @@ class NamedLearner:
         return restored
 
     def include(self, parameters: Mapping[str, Tensor]) -> None:
+        """Take on those that are new."""
         known = set(map(id, self.parameters.values()))
         for name, parameter in parameters.items():
             if id(parameter) not in known:
@@ -70,7 +86,9 @@ class NamedLearner:
                 self.parameters[name] = parameter
 
     def strengths(self) -> dict[str, Tensor]:
+        """A copy of λ for each parameter, by name."""
         return dict(zip(self.parameters, self.learner.strengths(), strict=True))
 
     def state_dict(self) -> dict[str, Any]:
+        """The names, and the learner's state."""
         return {"names": list(self.parameters), "regularizer": self.learner.state_dict()}

@@ -9,7 +9,7 @@ from torch.utils import data
 from torch.utils.data import DataLoader, IterableDataset, Sampler
 
 from automodel import AMCallback
-from tests.toys import Host, assert_learned, blobs, loader, trainer
+from tests.toys import Host, assert_identical, assert_learned, blobs, loader, trainer
 
 INPUTS, LABELS = blobs().tensors
 ROWS = list(range(48))
@@ -20,11 +20,12 @@ class Recording(Host):
 
     def __init__(self, unpack=lambda batch: batch):
         super().__init__()
-        self.unpack, self.seen = unpack, {"all": []}
+        self.unpack, seen = unpack, []
+        self.note, self.seen = seen.append, lambda: seen  # Out of reach of the callback, which would undo the notes.
 
     def training_step(self, batch, batch_idx):
         rows = torch.as_tensor(self.unpack(batch))
-        self.seen["all"].append(rows.tolist())
+        self.note(rows.tolist())
         return super().training_step((INPUTS[rows], LABELS[rows]), batch_idx)
 
 
@@ -34,8 +35,8 @@ def streams(make_loader, unpack=lambda batch: batch, future=None, **options):
     trainer(**options).fit(alone, make_loader())
     module = Recording(unpack)
     trainer(callback, **options).fit(module, make_loader())
-    current, ahead = module.seen["all"][::2], module.seen["all"][1::2]
-    assert current == alone.seen["all"]
+    current, ahead = module.seen()[::2], module.seen()[1::2]
+    assert current == alone.seen()
     assert_learned(callback.strengths())
     return current, ahead
 
@@ -178,7 +179,7 @@ def test_the_given_loader_comes_before_the_datamodules_future():
 def test_the_training_loader_may_be_given_as_the_future():
     shared, module = LOADERS["persistent workers"](), Recording()
     trainer(AMCallback(shared, every=1), max_epochs=1).fit(module, shared)
-    assert flat(module.seen["all"][::2]) == flat(module.seen["all"][1::2]) == ROWS
+    assert flat(module.seen()[::2]) == flat(module.seen()[1::2]) == ROWS
 
 
 def test_the_second_pass_follows_a_reloaded_loader():
@@ -203,7 +204,7 @@ def test_future_batches_pass_through_the_transfer_hooks():
 
     module = Hooked()
     trainer(AMCallback(every=1)).fit(module, DataLoader(ROWS, 8))
-    assert max(flat(module.seen["all"][1::2])) == 4
+    assert max(flat(module.seen()[1::2])) == 4
 
 
 class ReadOnce(IterableDataset):
@@ -230,7 +231,7 @@ def test_without_an_independent_pass_it_asks_for_a_future(make):
     module = Recording()
     with pytest.raises(ValueError, match=r"independent second pass.*future="):
         trainer(AMCallback(), max_steps=6).fit(module, make())
-    assert not module.seen["all"]
+    assert_identical(module.state_dict(), Recording().state_dict())
     assert streams(make, future=DataLoader(ROWS[:4], 4), max_steps=6, max_epochs=6)[1][0] == ROWS[:4]
 
 

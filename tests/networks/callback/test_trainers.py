@@ -163,7 +163,7 @@ class Validated(Host):
 @pytest.mark.parametrize("future", [None, loader(40, seed=1, shuffle=True)], ids=["second pass", "given"])
 def test_a_run_resumed_after_an_epoch_equals_an_unbroken_one(tmp_path, options, future):
     def run(folder, checkpoint=None):
-        module, callback = Validated(), AMCallback(future, every=5)
+        module, callback = Validated(), AMCallback(future, every=5, floor=0)
         if "precision" in options:
             module.double()  # Lightning loads a checkpoint before it converts the module, which would round it.
         torch.manual_seed(1 if checkpoint else 0)
@@ -190,7 +190,7 @@ def test_a_resume_in_mid_epoch_keeps_the_strengths(tmp_path):
 
 
 def test_checkpoints_load_with_and_without_the_callback(tmp_path):
-    module, callback = Validated(), AMCallback()
+    module, callback = Validated(), AMCallback(floor=0)
     for name, present in (("without", []), ("with", [callback])):
         fitter = trainer(*present)
         fitter.fit(module)
@@ -202,7 +202,7 @@ def test_checkpoints_load_with_and_without_the_callback(tmp_path):
     with pytest.warns(UserWarning, match="AMCallback"):
         trainer(max_epochs=3).fit(Validated(), ckpt_path=tmp_path / "with", weights_only=True)
 
-    added, reader, kept = AMCallback(), AMCallback(), Validated()
+    added, reader, kept = AMCallback(floor=0), AMCallback(), Validated()
     trainer(added, max_epochs=4).fit(Validated(), ckpt_path=tmp_path / "without")
     assert_learned(added.strengths())
     trainer(reader).validate(kept, ckpt_path=tmp_path / "with", verbose=False)
@@ -232,7 +232,7 @@ def test_lightnings_own_callbacks(make):
         trainer(*present, make(), max_epochs=4).fit(module)
         return module.state_dict()
 
-    learning = AMCallback(every=1)
+    learning = AMCallback(every=1, floor=0)
     run(learning)
     assert_learned(learning.strengths())
     assert_identical(run(AMCallback(every=1, lr=0)), run())
@@ -241,7 +241,7 @@ def test_lightnings_own_callbacks(make):
 def test_the_tuner_leaves_nothing_behind():
     results = []
     for tune in (False, True):
-        module, callback = Validated(), AMCallback()
+        module, callback = Validated(), AMCallback(floor=0)
         fitter = trainer(callback)
         if tune:
             Tuner(fitter).lr_find(module, num_training=20, update_attr=False)
