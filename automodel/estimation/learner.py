@@ -121,6 +121,13 @@ class PenaltyLearner:
         if self._options.toward == "start":
             self._anchors[index] = self.parameters[index].detach().clone()
 
+    def absorb_multiple(self) -> None:
+        """Make the multiple 1, and scale λ so that the penalty stays as it is."""
+        for floor, strength, *_ in self._states.values():
+            floor.mul_(self.multiple)
+            strength.mul_(self.multiple)
+        self.multiple = 1.0
+
     def add_parameters(self, params: Iterable[Tensor]) -> None:
         """Penalise these too, from now on."""
         known = {id(parameter) for parameter in self.parameters}

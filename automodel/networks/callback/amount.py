@@ -73,6 +73,10 @@ class Amount:
             self.guidance.steer(learner)
         if self.kind in ("guided", "version 1"):
             return
+        if (
+            self.kind == "full" and learner.multiple != 1
+        ):  # Resumed with other options, λ goes on from what was applied.
+            learner.absorb_multiple()
         learner.multiple = {"steered": self.steering.multiple, "full": 1.0}.get(self.kind, MILD_MULTIPLE)
         if options.floor is None:
             as_written = (options.rule, options.lr) != ("adam", None)

@@ -34,7 +34,10 @@ def second_pass(loader: Iterable[Any]) -> Iterable[Any]:
     """A loader of the same rows in another order, which shares no position or worker with this one."""
     if not isinstance(loader, DataLoader):
         raise no_second_pass(f"it comes from a {type(loader).__name__}, which is not a DataLoader")
-    if any(isinstance(value, Iterator) for value in vars(_with(loader)).values()):
+    extras = (
+        value for name, value in vars(_with(loader)).items() if name not in ("dataset", "sampler", "batch_sampler")
+    )
+    if any(isinstance(value, Iterator) for value in extras):
         raise no_second_pass(f"its {type(loader).__name__} keeps an iterator, which two readers would share")
     if isinstance(loader.dataset, IterableDataset):
         return _ShuffledStream(_with(loader, dataset=_copy_of_stream(loader.dataset)))
