@@ -9,6 +9,7 @@ from torch import Tensor
 
 from automodel.errors import InputError, check_integer, check_version
 from automodel.estimation import fusion, kernels
+from automodel.estimation.floor import next_floor
 from automodel.estimation.gradients import Gradients, dense, lookup_tables
 from automodel.estimation.options import Options
 from automodel.estimation.penalties import DIRECTIONS
@@ -16,7 +17,6 @@ from automodel.estimation.rules import SHORTEST_RUN, Clock
 
 STATE_VERSION = 2
 THIN_AFTER, THINNING = 128, 4  # steps, and how many times fewer updates follow them
-FLOOR_WINDOW = 25  # updates
 
 
 class PenaltyLearner:
@@ -245,10 +245,8 @@ class PenaltyLearner:
         """Track the standard error of an epoch's gradient, in the units of λ. Returns how far the floor rose."""
         if not self.epoch_steps or not self.floor_height:
             return torch.zeros_like(floor)
-        target = (squared_gap / squared_direction).nan_to_num_(0, 0, 0).mul_(self.floor_height**2 / self.epoch_steps)
-        # A tenth of the updates so far, so that a short run forgets the large gradients that it began with.
-        rate = 1 / min(1 + self._steps / self._every / 10, FLOOR_WINDOW)
-        floor_change = floor.square().lerp_(target, rate).sqrt_().sub_(floor).mul_(usable)
+        scale, updates = self.floor_height**2 / self.epoch_steps, self._steps / self._every
+        floor_change = next_floor(floor, squared_gap, squared_direction, scale, updates).sub_(floor).mul_(usable)
         floor.add_(floor_change)
         return floor_change
 

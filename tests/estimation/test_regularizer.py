@@ -2,10 +2,12 @@ import copy
 import io
 from itertools import product
 
+import lightning
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from omegaconf import OmegaConf
 from torch.nn import functional
 
 from automodel import Regularizer
@@ -209,3 +211,69 @@ def test_misuse_is_explained():
     loss(model, 0).backward()
     with pytest.raises(ValueError, match="scalar tensor"):
         am.step(lambda: loss(model, 0).item())
+
+
+def test_betas_may_come_from_a_config():
+    follow_the_reference(network().double(), {"betas": OmegaConf.create([0.9, 0.999]), "every": 1})
+
+
+@pytest.mark.parametrize(("penalty", "expected"), [("l1", [0.5, -0.5, 0]), ("l2", [2.0, -1.0, 0])])
+def test_a_penalty_toward_the_start_has_its_closed_form_and_resumes(penalty, expected):
+    theta = torch.tensor([-5.0, 5.0, 1.0], requires_grad=True)
+    options = {"penalty": penalty, "toward": "start", "lr": 0, "initial_strength": 0.5}
+    state = Regularizer([theta], **options).state_dict()
+    theta.data += torch.tensor([2.0, -1.0, 0.0])
+    am, theta.grad = Regularizer([theta], **options), torch.zeros(3)
+    am.load_state_dict(state)
+    am.step(theta.sum)
+    assert theta.grad.tolist() == expected
+    with pytest.raises(ValueError, match="toward='start'"):
+        Regularizer([theta], penalty=penalty).load_state_dict(state)
+
+
+@pytest.mark.parametrize("read", [lambda table: table[:2], lambda table: functional.embedding(torch.arange(2), table)])
+def test_the_unread_rows_of_a_lookup_table_get_no_penalty(read):
+    table = torch.ones(4, 3, requires_grad=True)
+    read(table).sum().backward()
+    Regularizer([table], lr=0, initial_strength=0.5).step(lambda: read(table).sum())
+    assert table.grad[:, 0].tolist() == [1.5, 1.5, 0, 0]
+
+
+def scaled_run(scale, unscale_first=False, tell=True):
+    torch.manual_seed(0)
+    model, scaler = network(), torch.amp.GradScaler("cpu", init_scale=scale, enabled=scale > 1)
+    am, optimizer = Regularizer(model.parameters(), every=1), sgd(model.parameters())
+    for step in range(6):
+        optimizer.zero_grad()
+        scaler.scale(loss(model, step)).backward()
+        if unscale_first:
+            scaler.unscale_(optimizer)
+        am.step(lambda step=step: loss(model, 1000 + step), scaler=scaler if tell else None)
+        scaler.step(optimizer)
+        scaler.update()
+    return model.state_dict(), am.strengths()
+
+
+@pytest.mark.parametrize(("unscale_first", "tell"), [(False, True), (True, True), (True, False)])
+def test_a_grad_scaler_changes_nothing(unscale_first, tell):
+    assert_identical(scaled_run(65536.0, unscale_first, tell), scaled_run(1.0))
+
+
+@pytest.mark.parametrize("scale", [128.0, 65536.0])
+def test_a_forgotten_scaler_is_noticed(scale):
+    with pytest.raises(ValueError, match="scaler=scaler"):
+        scaled_run(scale, tell=False)
+
+
+def test_fabric_in_mixed_precision():
+    fabric, model = lightning.Fabric(accelerator="cpu", precision="bf16-mixed"), network()
+    model, optimizer = fabric.setup(model, sgd(model.parameters()))
+    am = Regularizer(model.parameters(), every=1)
+    for step in range(4):
+        optimizer.zero_grad()
+        fabric.backward(loss(model, step))
+        am.step(lambda step=step: loss(model, 1000 + step))
+        optimizer.step()
+    assert am.strengths()[0].max() > 0
+    with pytest.raises(RuntimeError, match=r"fabric\.backward"):
+        loss(model, 0).backward()

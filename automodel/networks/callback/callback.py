@@ -62,7 +62,7 @@ class AMCallback(L.Callback, _OtherCallback):
         toward: Draws the weights toward "zero", or toward their values at the "start", as L2-SP does in fine-tuning.
         per: One λ for each "weight", each "tensor", or the whole "model".
         rule: "adam" is the paper's clamped Adam. "mean" tracks the minimiser with running means.
-        every: Optimizer steps between updates of λ. By default 8, and later 32 if the future is the training data.
+        every: Optimizer steps between updates of λ. By default 16, and later 64 if the future is the training data.
         lr: The clamped Adam's learning rate, η2. By default it comes from the gradients' scale and the run's length.
             Either way it follows the schedule of the optimizer's learning rate.
         params: A predicate (name, parameter) that picks what to penalise. By default, tensors of two or more

@@ -102,6 +102,7 @@ class AMTrainerCallback(TrainerCallback):
         self._cursor.state = saved.get("stream", self._cursor.state)
         self._schedule = ScheduleFollower(saved.get("peak_lr", 0.0))
         self._training_loss = validation.MeanLoss(*saved.get("training_loss", ()))
+        self._logged_at = state.global_step
         self._named = (
             NamedLearner.restore(model, saved, self.options) if saved else NamedLearner(selected, self.options)
         )
@@ -173,15 +174,16 @@ class AMTrainerCallback(TrainerCallback):
     # Steering
 
     def on_step_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
-        # The Trainer shows its training loss only when it logs, so it is asked to do that before each evaluation.
-        if self._amount.kind == "steered" and control.should_evaluate:
+        # The Trainer shows its training loss only when it logs, so it must do that before it evaluates or saves.
+        if self._amount.kind == "steered" and (control.should_evaluate or control.should_save):
             control.should_log = True
 
     on_epoch_end = on_step_end
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **given: Any) -> None:
         if self._trainer is not None and self._amount.kind == "steered" and "loss" in (logs or {}):
-            self._training_loss.add(torch.tensor(float(logs["loss"])))
+            self._training_loss.add(torch.tensor(float(logs["loss"])), steps=state.global_step - self._logged_at)
+            self._logged_at = state.global_step
 
     def on_evaluate(self, args: Any, state: Any, control: Any, metrics: Any = None, **given: Any) -> None:
         if self._trainer is None or self._amount.kind != "steered":

@@ -64,12 +64,12 @@ class MeanLoss:
         self._total: Any = total
         self._count = count
 
-    def add(self, output: Any, scale: float = 1.0) -> None:
+    def add(self, output: Any, scale: float = 1.0, steps: int = 1) -> None:
         """Takes what a step returned: a loss, a mapping with one, or anything else, which is passed over."""
         loss = output.get("loss") if isinstance(output, Mapping) else output
         if isinstance(loss, Tensor) and loss.numel() == 1 and loss.is_floating_point():
-            self._total = torch.add(self._total, loss.detach().float().reshape(()), alpha=scale)
-            self._count += 1
+            self._total = torch.add(self._total, loss.detach().float().reshape(()), alpha=scale * steps)
+            self._count += steps
 
     def take(self) -> float | None:
         """The mean, or None if there was no loss. It then starts again."""

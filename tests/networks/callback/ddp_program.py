@@ -28,6 +28,16 @@ class Shard(torch.utils.data.Sampler):
         return iter(range(int(os.environ["LOCAL_RANK"]), 48, 2))
 
 
+class Disagreeing(Host):
+    """Its validation loss is not synchronised: it worsens on the first rank, and stays level on the second."""
+
+    def validation_step(self, batch, batch_idx):
+        self.log("val_loss", 1.0 + self.current_epoch * (self.global_rank == 0))
+
+    def val_dataloader(self):
+        return loader(8)
+
+
 def main():
     results, fits, fit_imputer = {}, [], NetworkImputer.__call__
     NetworkImputer.__call__ = lambda self, split: fits.append(split) or fit_imputer(self, split)
@@ -55,6 +65,8 @@ def main():
         accumulate_grad_batches=2,
     )
     run("unused", Host(Routed), loader(), AMCallback(every=1), strategy="ddp_find_unused_parameters_true")
+
+    run("steered", Disagreeing(), loader(), AMCallback(every=1), max_epochs=4)
 
     data = AMDataModule(blobs(), network, batch_size=4, imputer={"epochs": 2})
     run("own module", Host(), data, AMCallback())

@@ -238,3 +238,61 @@ def test_without_an_independent_pass_it_asks_for_a_future(make):
 def test_an_empty_future_is_an_error():
     with pytest.raises(ValueError, match="gave no batch"):
         trainer(AMCallback(loader(4, drop_last=True))).fit(Host(), loader())
+
+
+@pytest.mark.parametrize("length", [48, 10**12])
+def test_an_endless_sampler_that_states_a_length(length):
+    class Stated(Endless):
+        def __len__(self):
+            return length
+
+    current, future = streams(lambda: DataLoader(ROWS, 8, sampler=Stated()), max_steps=6)
+    assert len(flat(future)) == 48
+    assert future != current
+
+
+def test_a_loader_that_keeps_its_own_iterator_is_refused():
+    shared = DataLoader(ROWS, 8)
+    shared.iterator = iter(shared)
+    with pytest.raises(ValueError, match="keeps an iterator"):
+        trainer(AMCallback()).fit(Recording(), shared)
+
+
+def test_validation_and_the_future_may_share_persistent_workers():
+    class Validating(Recording):
+        def validation_step(self, batch, batch_idx):
+            validated.extend(batch.tolist())
+
+    validated, module, shared = [], Validating(), DataLoader(ROWS, 8, num_workers=1, persistent_workers=True)
+    fitter = trainer(AMCallback(shared, every=1), max_epochs=1, val_check_interval=0.5, num_sanity_val_steps=0)
+    fitter.fit(module, DataLoader(ROWS, 8), shared)
+    assert validated == 2 * ROWS
+    assert flat(module.seen()[1::2]) == ROWS
+
+
+@pytest.mark.parametrize("where", ["step", "loader"])
+def test_one_batch_an_epoch_has_a_future_if_it_draws_new_windows(where):
+    def windows(rows):
+        return torch.as_tensor(rows)[torch.randint(48, (8,))]
+
+    module, callback = Recording(windows) if where == "step" else Recording(), AMCallback(every=1)
+    trainer(callback, max_epochs=8).fit(module, DataLoader(ROWS, 48, collate_fn=None if where == "step" else windows))
+    assert_learned(callback.strengths())
+
+
+def test_the_floor_follows_the_length_of_a_reloaded_loader():
+    class Growing(L.LightningDataModule):
+        def train_dataloader(self):
+            return DataLoader([0] * 8 * (2 if self.trainer.current_epoch == 0 else 32), 8)
+
+        def future_dataloader(self):
+            return DataLoader([1] * 8, 8)
+
+    # The weights stand still and every gap is the same, so the floor tends to 1 / √(steps in an epoch) of it.
+    floors = []
+    for epochs in (1, 2):
+        module, callback = Recording(), AMCallback(every=1, lr=0, floor=1)
+        module.make_optimizer = lambda parameters: torch.optim.SGD(parameters, lr=0)
+        trainer(callback, max_epochs=epochs, reload_dataloaders_every_n_epochs=1).fit(module, Growing())
+        floors.append(callback.strengths()["net.0.weight"].mean())
+    assert floors[1] / floors[0] == pytest.approx(1 / 4, rel=0.01)

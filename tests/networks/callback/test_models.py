@@ -187,3 +187,33 @@ def test_weight_decay_on_a_penalised_tensor_is_mentioned_once(decayed, count):
         warnings.simplefilter("always")
         fit(Host(optimizer=optimizer))
     assert sum("weight decay" in str(warning.message) for warning in caught) == count
+
+
+def test_a_lazy_layer_may_stay_unused():
+    module = Host()
+    module.spare = nn.LazyLinear(4)
+    assert list(fit(module)) == ["net.0.weight", "net.2.weight"]
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm.*deprecated")
+@pytest.mark.parametrize("normalise", [nn.utils.weight_norm, nn.utils.parametrizations.weight_norm])
+def test_the_scale_of_weight_norm_is_left_alone(normalise):
+    assert [strength.shape for strength in fit(Host(lambda: normalise(nn.Linear(4, 3)))).values()] == [(3, 4)]
+
+
+@pytest.mark.parametrize("options", [{"floor": 1}, {"floor": 1, "per": "model"}, {"initial_strength": 0.1}], ids=str)
+def test_embedding_rows_that_the_data_never_reads_are_kept(options):
+    tokens = DataLoader(TensorDataset(torch.arange(48) % 7, torch.arange(48) % 3), 4)
+    start, plain, module = (Host(lambda: nn.Embedding(9, 3)) for _ in range(3))
+    trainer().fit(plain, tokens)
+    fit(module, data=tokens, options=options)
+    assert_identical(module.net.weight[7:], start.net.weight[7:])
+    assert not torch.allclose(module.net.weight[:7], plain.net.weight[:7])
+
+
+def test_the_weights_of_an_input_that_is_always_zero_are_kept():
+    module, rows = Host(), loader()
+    rows.dataset.tensors[0][:, 3] = 0
+    strength = fit(module, data=rows, options={"floor": 1})["net.0.weight"]
+    assert_identical(module.net[0].weight[:, 3], Host().net[0].weight[:, 3])
+    assert strength[:, :3].min() > 0

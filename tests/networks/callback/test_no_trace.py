@@ -1,6 +1,7 @@
 import random
 import subprocess
 import sys
+from collections import Counter, deque
 
 import lightning.pytorch as L
 import numpy as np
@@ -15,6 +16,7 @@ from torch.utils.data import DataLoader, Dataset
 from torchmetrics import Accuracy, CatMetric, F1Score, MetricCollection, Precision
 
 from automodel import AMCallback
+from automodel.networks.callback.traces import LARGE
 from tests.toys import Host, HostSteps, assert_identical, assert_learned, blobs, loader, trainer
 
 
@@ -161,3 +163,67 @@ def test_importing_it_leaves_lightnings_messages_with_the_users_logger(name):
         "from lightning_utilities.core.rank_zero import log; print(log.name)"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).startswith(name)
+
+
+class Meter:
+    def __init__(self):
+        self.total, self.recent = 0.0, []
+
+
+class Keeping(Host):
+    """Keeps state as MoCo, BYOL and hand-written meters do."""
+
+    def __init__(self):
+        super().__init__()
+        self.teacher = nn.ParameterList(torch.zeros(size) for size in (3, LARGE, LARGE, LARGE)).requires_grad_(False)
+        self.register_buffer("queue", torch.zeros(LARGE))
+        self.total, self.counts, self.ids = torch.zeros(()), np.zeros(2), deque(maxlen=4)
+        self.nested = {"steps": Counter(), "seen": set(), "sums": [torch.zeros(())], "metric": CatMetric()}
+        self.meter, self.generator = Meter(), torch.Generator().manual_seed(0)
+
+    def training_step(self, batch, batch_idx):
+        loss = super().training_step(batch, batch_idx)
+        value = loss.detach()
+        with torch.no_grad():
+            self.teacher[0].add_(value)
+            self.teacher[1].add_(value)
+            self.teacher[2].data.add_(value)
+            self.teacher[3].data = self.teacher[3].data + value
+            self.net[2].bias.mul_(0.9)
+        self.queue[batch_idx + 1] = value
+        self.total += value
+        self.counts += 1
+        self.ids.append(float(value))
+        self.nested["steps"]["all"] += 1
+        self.nested["seen"].add(float(value))
+        self.nested["sums"][0].add_(torch.rand((), generator=self.generator))
+        self.nested["metric"].update(value)
+        self.meter.total += float(value)
+        self.meter.recent.append(value)
+        return super().training_step(batch, batch_idx)
+
+    def everything(self):
+        nested = {**self.nested, "seen": sorted(self.nested["seen"]), "metric": self.nested["metric"].compute()}
+        return [self.state_dict(), self.total, self.counts, list(self.ids), nested, vars(self.meter)]
+
+
+def test_frozen_parameters_tensors_and_containers_keep_no_trace():
+    modules = [Keeping(), Keeping()]
+    for module, callbacks in zip(modules, ([], [AMCallback(lr=0, every=1)]), strict=True):
+        trainer(*callbacks).fit(module, loader())
+    assert_identical(modules[1].everything(), modules[0].everything())
+
+
+def test_a_module_can_ask_about_the_future_step_and_large_constants_are_not_copied():
+    class Asking(Host):
+        def training_step(self, batch, batch_idx):
+            answers.append(AMCallback.is_future_step())
+            addresses.add((self.mask.data_ptr(), self.frozen.data_ptr()))
+            return super().training_step(batch, batch_idx)
+
+    answers, addresses, module = [], set(), Asking()
+    module.register_buffer("mask", torch.ones(LARGE))
+    module.frozen = nn.Parameter(torch.ones(LARGE), requires_grad=False)
+    trainer(AMCallback(every=1)).fit(module, loader())
+    assert answers == [False, True] * 12
+    assert len(addresses) == 1

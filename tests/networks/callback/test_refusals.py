@@ -3,8 +3,8 @@ import pytorch_lightning
 import torch
 from lightning.pytorch import strategies
 
-from automodel import AMCallback
-from tests.toys import Host, assert_identical, blobs, loader, trainer
+from automodel import AMCallback, Regularizer
+from tests.toys import Host, assert_identical, blobs, loader, sgd, trainer
 
 
 class Manual(Host):
@@ -54,6 +54,20 @@ def test_sharding_is_refused(api, name, message):
         callback.setup(fitter, Host(), "fit")
 
 
+@pytest.mark.parametrize("wraps_model", [True, False])
+def test_opacus_is_refused(wraps_model):
+    opacus, module = pytest.importorskip("opacus"), Host()
+    if wraps_model:
+        module.net = opacus.GradSampleModule(module.net)
+        with pytest.raises(ValueError, match="Opacus"):
+            module.training_step(blobs()[:8], 0).backward() or Regularizer(module.parameters()).step(list)
+    else:
+        private = {"noise_multiplier": 1, "max_grad_norm": 1, "expected_batch_size": 8}
+        module.make_optimizer = lambda parameters: opacus.optimizers.DPOptimizer(sgd(parameters), **private)
+    with pytest.raises(ValueError, match=r"Opacus.*weight_decay"):
+        trainer(AMCallback()).fit(module, loader())
+
+
 def test_two_callbacks_are_refused():
     class Another(AMCallback):
         pass
@@ -65,7 +79,8 @@ def test_two_callbacks_are_refused():
 @pytest.mark.parametrize(
     "options",
     [{"penalty": "L3"}, {"per": None}, {"rule": "sgd"}, {"every": 0}, {"lr": "1e-3"}, {"params": ["net.0.weight"]},
-     {"loss_fn": "cross_entropy"}, {"future": blobs()}, {"future": iter([])}, {"future": 3}],
+     {"loss_fn": "cross_entropy"}, {"future": blobs()}, {"future": iter([])}, {"future": 3}, {"monitor": 1},
+     {"mode": "up"}, {"mode": "max"}, {"toward": "one"}],
     ids=lambda options: next(iter(options)),
 )  # fmt: skip
 def test_an_invalid_argument_is_named(options):
