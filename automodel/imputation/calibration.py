@@ -16,5 +16,6 @@ class Calibration:
 
 
 def measure_calibration(cdf_values: Array) -> Calibration:
+    """Test the values against the uniform distribution."""
     result = kstest(cdf_values, "uniform")
     return Calibration(float(result.statistic), float(result.pvalue))

@@ -69,7 +69,7 @@ def fit_label_posterior(probabilities: Array, labels: Array) -> LabelPosterior:
     judged = ~too_small_to_judge(labels)
     kept, codes = np.unique(labels[judged], return_inverse=True)
     if len(kept) > 1:
-        among_kept = np.maximum(probabilities[np.ix_(judged, kept)], TINY, dtype=np.float64)
+        among_kept = probabilities[np.ix_(judged, kept)].astype(np.float64)
         posterior[np.ix_(judged, kept)], matrix[np.ix_(kept, kept)], suspicion[judged] = _weigh(among_kept, codes)
     posterior[np.arange(rows), labels] = 0
     doubt = np.minimum(posterior.sum(axis=1), 1)
@@ -79,7 +79,7 @@ def fit_label_posterior(probabilities: Array, labels: Array) -> LabelPosterior:
 
 def _weigh(probabilities: Array, labels: Array) -> tuple[Array, Array, Array]:
     """The believed chance of each class but the given one, the noise matrix, and the suspicion of each row."""
-    logits, given = np.log(probabilities), (np.arange(len(labels)), labels)
+    logits, given = np.log(np.maximum(probabilities, TINY)), (np.arange(len(labels)), labels)
     overlap, even = fit_even(logits, labels, noisy=False), fit_even(logits, labels)
     confusions = (fit_confusions(logits, labels), fit_learnt_confusions(probabilities, logits, labels))
     best = max(
@@ -91,7 +91,9 @@ def _weigh(probabilities: Array, labels: Array) -> tuple[Array, Array, Array]:
     suspicion = np.minimum(others.sum(axis=1), 1)
     if best is even and suspicion.mean() < NEARLY_CLEAN:
         # A handful of wrong labels can set the scale of the scores, but cannot improve their order.
-        suspicion = np.sort(suspicion)[rankdata(-probabilities[given], method="min") - 1]
+        ranks = rankdata(-probabilities[given], method="min")
+        # The last factor parts scores that have rounded to the same number.
+        suspicion = np.sort(suspicion)[ranks - 1] * (1 - TINY * (len(ranks) - ranks))
 
     # Noise pays for its extra parameters, and is paid nothing for having fewer.
     needed = EVIDENCE + max(0, best.parameters - even.parameters)
@@ -110,13 +112,14 @@ def _distinct_pairs(model: NoiseModel) -> Array:
 
 
 def _shows_a_confusion(model: NoiseModel, even: NoiseModel) -> bool:
-    """Whether a whole noise matrix rests on more than a handful of rows, or on mere overlap."""
+    """Whether a whole noise matrix rests on more than a handful of rows, and on more than overlap."""
     sizes = softmax(model.logits, axis=1).sum(axis=0)[:, None]
     large = (model.matrix >= CONFUSION_SHARE) & (model.matrix * sizes >= CONFUSION_ROWS)
     np.fill_diagonal(large, False)
-    # With two classes, any bend in the calibration curve would pass for a clear gain.
+    # A swap between classes that overlap is just more overlap. With two classes, so is any bend in the calibration.
     clear_gain = len(sizes) > 2 and model.merit(1) > even.merit(1) + CLEAR_GAIN
-    return bool((large & (clear_gain | _distinct_pairs(model))).any())
+    one_sided = clear_gain & (model.matrix > 2 * model.matrix.T)
+    return bool((large & (one_sided | _distinct_pairs(model))).any() or 1 - even.matrix[0, 0] >= CONFUSION_SHARE)
 
 
 def fit_version_1_posterior(probabilities: Array, labels: Array) -> LabelPosterior:

@@ -27,6 +27,7 @@ class Predictive(ABC):
         """One target for each row."""
 
     def arrays(self) -> dict[str, Array]:
+        """The fields, by name."""
         return dict(vars(self))
 
     @classmethod
@@ -39,6 +40,8 @@ class Predictive(ABC):
 
 @dataclass(frozen=True)
 class Categorical(Predictive):
+    """The chance of each class, in an array of shape (rows, classes)."""
+
     probabilities: Array
 
     def expectation(self) -> Array:
@@ -59,6 +62,8 @@ class Categorical(Predictive):
 
 @dataclass(frozen=True)
 class Gaussian(Predictive):
+    """A normal distribution for each row, whose standard deviation is `scale`."""
+
     mean: Array
     scale: Array
 

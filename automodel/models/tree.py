@@ -23,6 +23,7 @@ class Tree(nn.Module):
         super().__init__()
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """Take the nodes as they come, since their number is not known before."""
         for name in ("children_of", "feature", "threshold", "value"):
             self.register_buffer(name, state_dict[name])
         nodes = torch.arange(len(self.feature))[:, None]
@@ -30,6 +31,7 @@ class Tree(nn.Module):
             raise InputError("The stored tree has a loop. Train it again.")
 
     def forward(self, inputs: Tensor) -> Tensor:
+        """The value of the leaf that each row reaches."""
         inputs, nodes = inputs.flatten(1), torch.zeros(len(inputs), dtype=torch.long)
         while True:
             right = inputs.gather(1, self.feature[nodes, None])[:, 0] > self.threshold[nodes]

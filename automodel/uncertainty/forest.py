@@ -62,7 +62,7 @@ class Forest:
 
     def _descend(self, features: Array) -> Array:
         nodes = np.tile(self.roots, (len(features), 1))
-        for _ in range(self.depth):
+        for _ in range(min(self.depth, MOST_LEAVES)):
             right = np.take_along_axis(features, self.column[nodes], axis=1) > self.cut[nodes]
             nodes = self.children[nodes, right.astype(np.intp)]
         return self.value[nodes].mean(axis=1)

@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.utils import gen_batches
 
 from automodel.arrays import Array
+
+CHUNK = 1 << 20  # numbers
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,11 @@ class Leverage:
 
     def squared_distance(self, features: Any) -> Array:
         """For each row, dense or sparse: its leverage if there is a `whitening`, and ‖z‖² if not."""
+        width = 1 if sparse.issparse(features) and self.whitening is None else features.shape[1]
+        chunks = gen_batches(features.shape[0], max(1, CHUNK // width))
+        return np.concatenate([self._squared_distance(features[rows]) for rows in chunks])
+
+    def _squared_distance(self, features: Any) -> Array:
         if not sparse.issparse(features):
             standard = (features - self.mean) * self.inverse_scale
             standard = standard if self.whitening is None else standard @ self.whitening

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from scripts.store import DOCS, RESULTS, Store
 from scripts.tables import fill_section
 
-STUDIES = ("normal_means", "trees", "linear")
+STUDIES = ("normal_means", "trees", "linear", "linear_speed")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m scripts.studies", description=__doc__)

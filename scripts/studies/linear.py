@@ -1,14 +1,13 @@
 """Section 5.2: model error and coverage against scikit-learn's cross-validated estimators."""
 
 import math
-import time
 from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 from sklearn import datasets
-from sklearn.linear_model import ElasticNetCV, LassoCV, RidgeCV
+from sklearn.linear_model import ElasticNetCV, LassoCV, LinearRegression, RidgeCV
 from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -16,7 +15,7 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from automodel import AMLinearRegression
 from automodel.arrays import Array
 from scripts.gasoline import read_gasoline
-from scripts.store import Store, timing_lock
+from scripts.store import Store
 from scripts.tables import mean_and_error, table
 
 SETTINGS = list(product((0.3, 0.6, 0.9), (0.3, 1, 3)))
@@ -49,17 +48,27 @@ def simulate(density: float, signal: float, seed: int, columns: int = 500) -> tu
 
 
 def errors(make: Any, density: float, signal: float, repeats: int) -> dict[str, Any]:
-    found, covered = [], []
+    """The mean model error, that mean with the luck of the draws of β taken out, and the coverage."""
+    found, covered, luck = [], [], []
     for seed in range(repeats):
         features, target, coefficients = simulate(density, signal, seed)
         model = make()
         if isinstance(model, AMLinearRegression):
             model.set_params(random_state=seed)
         found.append(variance(model.fit(features[:100], target[:100]).coef_ - coefficients))
+        luck.append(
+            np.array([coefficients @ coefficients, coefficients.sum() ** 2]) - 2 * np.count_nonzero(coefficients)
+        )
         if isinstance(model, AMLinearRegression):
             lower, upper = model.predict_interval(features[100:]).T
             covered.append(np.mean((lower <= target[100:]) & (target[100:] <= upper)))
-    return {"error": mean_and_error(found), "coverage": float(np.mean(covered)) if covered else None}
+    # Control variates: both halves of β′Σβ have a known mean, and the error grows with them.
+    slopes = LinearRegression().fit(luck, found).coef_
+    return {
+        "error": mean_and_error(found),
+        "adjusted": mean_and_error(found - np.array(luck) @ slopes),
+        "coverage": float(np.mean(covered)) if covered else None,
+    }
 
 
 def real_data() -> dict[str, tuple[Array, Array]]:
@@ -86,25 +95,11 @@ def real_errors(features: Array, target: Array) -> dict[str, float]:
     }
 
 
-def time_over_lasso(columns: int) -> list[float]:
-    ratios = []
-    for seed in range(3):
-        features, target, _ = simulate(0.6, 1, seed, columns)
-        seconds = []
-        for model in (AMLinearRegression(random_state=seed), LassoCV()):
-            with timing_lock():
-                start = time.perf_counter()
-                model.fit(features[:100], target[:100])
-                seconds.append(time.perf_counter() - start)
-        ratios.append(seconds[0] / seconds[1])
-    return mean_and_error(ratios)
-
-
 def run(store: Store, repeats: int = 40) -> str:
     def measure(name: str, make: Any, setting: tuple[float, float], count: int) -> dict[str, Any]:
         return store.get(f"{name} {setting[0]} {setting[1]}", partial(errors, make, *setting, count))
 
-    lines, papers, ratios = [], [], []
+    lines, papers, ratios, gaps = [], [], [], []
     for place, setting in enumerate(SETTINGS):
         ours = measure("AM", AMLinearRegression, setting, repeats)
         peers = [measure(name, make, setting, repeats)["error"] for name, make in SIMULATION_PEERS.items()]
@@ -113,20 +108,20 @@ def run(store: Store, repeats: int = 40) -> str:
         papers.append([*map(str, setting)])
         for (penalty, per), theirs in PAPER.items():
             make = partial(AMLinearRegression, penalty, per=per, recipe="paper")
-            papers[-1] += [measure(f"paper {penalty} {per}", make, setting, repeats)["error"], theirs[place]]
+            found = measure(f"paper {penalty} {per}", make, setting, repeats)
+            papers[-1] += [found["adjusted"], theirs[place]]
+            gaps.append([found[kind][0] / theirs[place] for kind in ("error", "adjusted")])
     real = [[name, *store.get(name, partial(real_errors, *data)).values()] for name, data in real_data().items()]
-    times = [
-        [f"100 × {columns:,}", store.get(f"time {columns}", partial(time_over_lasso, columns))]
-        for columns in (500, 5000)
-    ]
     variants = [name for penalty, per in PAPER for name in (f"{penalty.upper()} per {per}", "Paper's")]
     return "\n\n".join(
         [
             table(["a", "τ", "AM", *PEERS, "AM over the better of the first two", "Coverage"], lines),
             f"The geometric mean of the ratios is {math.exp(np.mean(np.log(ratios))):.2f}.",
             table(["RMSE", "AM", *PEERS], real),
-            table(["Shape", "Time over LassoCV's"], times),
-            '`recipe="paper"`, beside the paper\'s Table 2:',
+            '`recipe="paper"`, with the luck of the draws of β taken out, beside the paper\'s Table 2:',
             table(["a", "τ", *variants], papers),
+            "Over the paper's, the geometric mean is {:.2f} for our plain means and {:.2f} for these.".format(
+                *np.exp(np.log(gaps).mean(axis=0))
+            ),
         ]
     )

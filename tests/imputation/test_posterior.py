@@ -71,3 +71,15 @@ def test_a_class_of_two_rows_is_too_small_to_judge():
     issues = judged(0.997 * np.eye(3)[labels % 2] + 0.001, labels).label_issues().set_index("index")
     assert issues["verdict"].value_counts().to_dict() == {"fine": 80, "too small to judge": 2}
     assert issues.loc[[80, 81], "suggested"].tolist() == [2, 2]
+
+
+def test_two_classes_that_look_alike_do_not_outrank_a_real_error():
+    rng = np.random.default_rng(0)
+    truth = rng.integers(4, size=2000)
+    logits = 8 * np.eye(4)[truth] + rng.normal(size=(2000, 4))
+    logits[truth < 2, :2] = 8 + rng.normal(size=((truth < 2).sum(), 2))  # sure of itself, but guessing
+    labels, row = truth.copy(), np.flatnonzero(truth == 2)[0]
+    labels[row] = 3
+    issues = judged(softmax(logits, axis=1), labels).label_issues()
+    assert issues["index"][0] == row
+    assert not issues["probably_wrong"][1:].any()
