@@ -26,6 +26,7 @@ FEWEST_JUDGED = 5  # rows in a class
 EVIDENCE = 2.0  # log likelihood that noise must gain over overlap; chance gives that much about one time in forty
 CLEAR_GAIN = 15.0  # log likelihood over even noise, which lets confusions between overlapping classes rank the rows
 DISTINCT = 0.7  # how sure the belief must be, on average, between two classes for noise between them to be believed
+MOST_SWAPPED = 0.75  # the two rates of confusion between two classes, added; 1 is guessing
 CONFUSION_ROWS, CONFUSION_SHARE = 10, 0.05  # the least, of one class, that is worth fitting a whole noise matrix for
 NEARLY_CLEAN = 0.02  # share of wrong labels
 
@@ -108,7 +109,9 @@ def _distinct_pairs(model: NoiseModel) -> Array:
     shared = belief.T @ belief
     own = np.diag(shared)[:, None]
     distinct = own > DISTINCT * (own + shared)
-    return distinct & distinct.T
+    # A sure belief means nothing if the labels do not follow it.
+    swapped = model.matrix / (model.matrix + np.diag(model.matrix)[:, None] + TINY)
+    return distinct & distinct.T & (swapped + swapped.T < MOST_SWAPPED)
 
 
 def _shows_a_confusion(model: NoiseModel, even: NoiseModel) -> bool:

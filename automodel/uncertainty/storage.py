@@ -34,7 +34,7 @@ def from_arrays(arrays: Mapping[str, Array]) -> RegionCalibration:
 
 
 def _flatten(fields: Mapping[str, Any]) -> dict[str, Array]:
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, value in fields.items():
         if value is not None and name in PARTS:
             arrays |= {f"{name}.{inner}": array for inner, array in _flatten(vars(value)).items()}

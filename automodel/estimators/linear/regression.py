@@ -82,7 +82,7 @@ class AMLinearRegression(RegressorMixin, BaseEstimator):
         self.coef_, self.intercept_, self.sigma_ = fit.slopes, fit.intercept, fit.sigma
         self.imputation_, self.intervals_, self._freedom = fit.imputation, None, np.inf
         if fit.leverage is not None:
-            options = {"weights": rows.weights, "groups": rows.groups, "leverage": fit.leverage}
+            options: dict[str, Any] = {"weights": rows.weights, "groups": rows.groups, "leverage": fit.leverage}
             self.intervals_ = IntervalCalibration.fit(fit.imputation.predictions, rows.target, rows.features, **options)
         if not rows.counted.all():
             means = features[~rows.counted] @ self.coef_ + self.intercept_

@@ -142,10 +142,10 @@ class Moments:
     dtype: Any
 
     @classmethod
-    def of(cls, rows: Rows) -> Self:
+    def of(cls, rows: Rows) -> "Moments":
         """In one pass, which copies only a few rows at a time."""
 
-        def of_chunk(index: Array) -> Self:
+        def of_chunk(index: Array) -> Moments:
             features, weights = rows.features[index], rows.weights[index]
             features = features.toarray() if sparse.issparse(features) else features
             means, centred = _centre(np.column_stack([features, rows.target[index]]), weights)
@@ -153,13 +153,13 @@ class Moments:
             return cls(weights.sum(), means, centred.T @ centred, features.dtype)
 
         chunks = gen_batches(len(rows.index), max(256, CHUNK // rows.features.shape[1]))
-        return reduce(cls.joined, (of_chunk(rows.index[chunk]) for chunk in chunks))
+        return reduce(Moments.joined, (of_chunk(rows.index[chunk]) for chunk in chunks))
 
-    def joined(self, other: "Moments") -> Self:
+    def joined(self, other: "Moments") -> "Moments":
         """Of both sets of rows. It subtracts no large numbers, so an outlier elsewhere costs no precision."""
         weight, gap = self.weight + other.weight, other.means - self.means
         scatter = self.scatter + other.scatter + np.outer(gap, gap * (self.weight * other.weight / weight))
-        return type(self)(weight, self.means + gap * (other.weight / weight), scatter, self.dtype)
+        return Moments(weight, self.means + gap * (other.weight / weight), scatter, self.dtype)
 
     @property
     def units(self) -> Units:

@@ -46,7 +46,7 @@ def fit_stacked(problem: LinearProblem, plan: Plan) -> LinearFit:
     parts = [part for splits in rounds for part in _known_and_held_out(problem, splits)]
     folds = Parallel(problem.n_jobs)(delayed(_fit_fold)(*part, problem.penalties) for part in parts)
 
-    errors = sum(fold.errors for fold in folds)
+    errors = np.sum([fold.errors for fold in folds], axis=0)
     log_likelihood = -effective_rows(problem.weights) / 2 * errors / max(errors.min(), SMALLEST_SCALE)
     log_prior = np.tile(-np.arange(GRID_SIZE) / PRIOR_LENGTH, len(problem.penalties))
     shares = GAINS @ softmax(log_likelihood + log_prior)

@@ -33,8 +33,8 @@ class Observations:
         which = np.unique(level + 1j * cell, return_inverse=True)[1]
         weights = np.ones(len(values)) if weights is None else weights
         totals = np.bincount(which, weights)
-        means = (np.bincount(which, weights * column) / totals for column in (values, sigma))
-        return cls(*means, totals / totals.sum())
+        values, sigma = (np.bincount(which, weights * column) / totals for column in (values, sigma))
+        return cls(values, sigma, totals / totals.sum())
 
     def joined(self, other: Self, share: float) -> Self:
         """These with weight `share`, and the others with the rest."""

@@ -4,6 +4,7 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -122,7 +123,7 @@ class Predictor:
         # The calibration says how far the imputers can be trusted. The final model is often surer than they are.
         imputers, probabilities = self._stored.imputers, values
         if imputers:
-            probabilities = sum(self._run(member, batches) for member in imputers) / np.float64(len(imputers))
+            probabilities = reduce(np.add, (self._run(member, batches) for member in imputers)) / len(imputers)
         if isinstance(regions := self._stored.regions, SetCalibration):
             sets = regions.sets(probabilities, level)
         else:
