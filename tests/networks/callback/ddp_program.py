@@ -69,9 +69,10 @@ def main():
     run("steered", Disagreeing(), loader(), AMCallback(every=1), max_epochs=4)
 
     data = AMDataModule(blobs(), network, batch_size=4, imputer={"epochs": 2})
-    run("own module", Host(), data, AMCallback(every=1))
+    run("own module", Host(), data, AMCallback(every=1, floor=0))
+    run("as the folds chose", Host(), data, AMCallback())
     torch.manual_seed(int(os.environ["LOCAL_RANK"]))
-    run("whole method", AMModule(network(), every=1), data, None)
+    run("whole method", AMModule(network(), every=1, strength_lr=0.01), data, None)
 
     run("unbroken", Host(), loader(), AMCallback(every=2, lr=0.01), max_epochs=4)
     run("first half", Host(), loader(), AMCallback(every=2, lr=0.01)).save_checkpoint("half.ckpt")

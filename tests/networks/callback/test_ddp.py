@@ -18,10 +18,12 @@ def test_two_gloo_ranks():
     first, second = (torch.load(f"rank{rank}.pt", weights_only=True) for rank in (0, 1))
 
     assert_identical(first["runs"], second["runs"])
-    for _, strengths in first["runs"].values():
-        assert_learned(strengths)
+    assert first["runs"]["steered"][1]["net.0.weight"].min() > 0
+    for name in first["runs"].keys() - {"steered", "as the folds chose"}:  # In those, λ may be its floor, or zero.
+        assert_learned(first["runs"][name][1])
     assert_identical(first["runs"]["resumed"], first["runs"]["unbroken"])
-    assert (first["fits"], second["fits"]) == (Plan().fits, 0)
+    assert first["fits"] >= Plan().fits  # The trials of the penalty come on top.
+    assert second["fits"] == 0
     assert_identical(first["predictions"], second["predictions"])
 
     # Two ranks with half a batch each must do what one device does with the whole batch.
