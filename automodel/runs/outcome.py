@@ -1,7 +1,7 @@
 """What a fit ends with, whatever its model, and the files that are written from it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from automodel.runs.report.findings import LEVEL, Findings, label_issues
 from automodel.runs.report.page import write_report
 from automodel.runs.scoring import scores
 from automodel.runs.settings import Config
+from automodel.uncertainty.conformal import surprise
 from automodel.uncertainty.intervals import IntervalCalibration
 from automodel.uncertainty.sets import SetCalibration
 from automodel.uncertainty.storage import RegionCalibration
@@ -55,18 +56,27 @@ def member(kept: Mapping[str, Array]) -> Member:
     return Member(state, **{name: float(value) for name, value in kept.items() if not name.startswith(WEIGHTS)})
 
 
+def _stored_model(outcome: Outcome, config: Config, splits: DataSplits, version: int) -> StoredModel:
+    source, calibration = splits.source, outcome.calibration or outcome.imputation
+    imputers = [] if calibration is None else list(map(member, calibration.models))
+    description = architecture(config, splits), config.imputation.model, source.inputs, list(source.class_names)
+    stored = StoredModel(*description, outcome.final, imputers, outcome.regions)
+    if version == 1:
+        # A run that version 1 began ends with the answers that version 1 would have given.
+        errors = [] if calibration is None else np.sort(surprise(calibration.predictions, calibration.targets))
+        inputs = {name: value for name, value in source.inputs.items() if name != "ranges"}
+        return replace(stored, inputs=inputs, regions=None, scores=torch.tensor(errors))
+    if outcome.regions is not None or calibration is None:
+        return stored
+    features = splits.train.tensors[0].numpy() if source.feature_names else None
+    regions = calibrate(calibration.predictions, calibration.targets, features, splits.weights, splits.groups)
+    return replace(stored, regions=regions)
+
+
 def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: RunFolder) -> dict[str, Any]:
     """Store the model, score it, and write the label issues and the report. Returns the metrics."""
-    imputation, source, metrics = outcome.imputation, splits.source, dict(outcome.metrics)
-    classes = list(source.class_names)
-    calibration = outcome.calibration or imputation
-    imputers = [] if calibration is None else list(map(member, calibration.models))
-    regions = outcome.regions
-    if regions is None and calibration is not None:
-        features = splits.train.tensors[0].numpy() if source.feature_names else None
-        regions = calibrate(calibration.predictions, calibration.targets, features, splits.weights, splits.groups)
-    description = architecture(config, splits), config.imputation.model, source.inputs, classes
-    StoredModel(*description, outcome.final, imputers, regions).save(folder.path)
+    imputation, metrics = outcome.imputation, dict(outcome.metrics)
+    _stored_model(outcome, config, splits, folder.version).save(folder.path)
 
     # From the files just written, so that the report describes what a user will get.
     predictor = Predictor(folder.path, model_fn=model_builder(config, splits))
