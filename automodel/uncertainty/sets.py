@@ -45,7 +45,10 @@ class SetCalibration:
 
     def _thresholds(self, classes: Array, level: float) -> Array:
         def among(rows: Array | slice) -> float:
-            return threshold(self.scores[rows], level, self.weights[rows])
+            # A threshold from few rows falls short as often as not, so it aims one standard error higher.
+            size = effective_rows(self.weights[rows])
+            cautious = min(level + np.sqrt(level * (1 - level) / size), size / (size + 1))
+            return threshold(self.scores[rows], max(level, cautious), self.weights[rows])
 
         sizes = [effective_rows(self.weights[self.labels == label]) for label in classes]
         alone = np.array([size >= FEWEST_ALONE and can_vouch(size, level) for size in sizes])
