@@ -23,6 +23,7 @@ from scripts.process import QUIET, prepare_process
 from scripts.store import DOCS, RESULTS, Store, timing_lock
 from scripts.tables import fill_section, table
 
+ONE_EPOCH: dict[str, Any] = {"imputer": {"epochs": 1}, "multiples": None, "inputs": "observed"}  # So, four fits.
 FEATURES = 100
 SIZES = ((10_000, 10), (100_000, 10), (10_000, 100), (100_000, 100))  # rows and classes
 REPEATS = 3
@@ -41,7 +42,7 @@ def growth(rows: int, classes: int) -> list[float]:
     model_fn = partial(fully_connected, [FEATURES], classes, 128)
 
     def fit(count: int) -> None:
-        data = AMDataModule(TensorDataset(inputs[:count], labels[:count]), model_fn, imputer={"epochs": 1})
+        data = AMDataModule(TensorDataset(inputs[:count], labels[:count]), model_fn, **ONE_EPOCH)
         L.Trainer(accelerator="cpu", max_epochs=3, **QUIET).fit(AMModule(model_fn()), datamodule=data)
 
     fit(200)  # Loads the libraries.
@@ -62,11 +63,9 @@ def sharing() -> dict[str, list[float]]:
 
     prepare_process()
     mnist = images("mnist", 0)
-    real = partial(AMDataModule, mnist.train, partial(fully_connected, mnist.input_shape, 10), imputer={"epochs": 1})
+    real = partial(AMDataModule, mnist.train, partial(fully_connected, mnist.input_shape, 10), **ONE_EPOCH)
     # A step or so of a linear model: what is left is sending the rows, setting up, and predicting.
-    idle = partial(
-        AMDataModule, mnist.train, partial(linear, mnist.input_shape, 10), ratios=[0.002], imputer={"epochs": 1}
-    )
+    idle = partial(AMDataModule, mnist.train, partial(linear, mnist.input_shape, 10), ratios=[0.002], **ONE_EPOCH)
 
     def seconds(data: AMDataModule) -> float:
         data.targets()  # Reads and hashes the rows, which is the same for all.

@@ -22,9 +22,15 @@ def weights(folder):
 
 
 def test_a_run_folder_holds_the_result_and_weights_that_load_without_the_package(run, capsys):
-    metrics = run("recipe.epochs=5")
+    metrics = run("recipe.epochs=5", "imputation.multiples=[0.1,0.2]")
     assert {"version", "test_error", "test_loss", "seconds", "ratio", "ks_statistic", "noise_rate"} <= metrics.keys()
-    assert f"Test error {metrics['test_error']:.2%}" in capsys.readouterr().out
+    said = capsys.readouterr()
+    assert f"Test error {metrics['test_error']:.2%}" in said.out
+    penalty = metrics["choices"]["penalty"]
+    assert list(penalty["held_out_loss"]) == ["× 0.1", "× 0.2"]
+    assert f"chose the penalty: {penalty['chosen']}" in said.err
+    assert "observed" in metrics["choices"]["inputs"]["held_out_loss"]
+    assert "× 0.2" in (RUN / "report.html").read_text()
     model = nn.Sequential(nn.Flatten(), nn.Linear(64, 16), nn.ReLU(), nn.Linear(16, 16), nn.ReLU(), nn.Linear(16, 10))
     model.load_state_dict(weights(RUN))
     images, labels = digits().test.tensors
@@ -33,7 +39,7 @@ def test_a_run_folder_holds_the_result_and_weights_that_load_without_the_package
     tags = EventAccumulator(str(RUN / "tensorboard")).Reload().Tags()
     layer = "model.1.weight"
     assert {"am/current_loss", "am/future_loss", "am/gradient_gap", f"am/strength_mean/{layer}"} <= set(tags["scalars"])
-    assert f"am/share_at_zero/{layer}" in tags["scalars"]
+    assert {f"am/share_at_zero/{layer}", "held_out_loss/penalty/× 0.2"} <= set(tags["scalars"])
     assert f"am/strength/{layer}" in tags["histograms"]
     assert set(tags["images"]) == {"am/first_layer_strength", "imputation/qq_plot", "imputation/ks_by_ratio"}
 
@@ -54,11 +60,12 @@ def test_the_seed_decides_the_result(run):
 
 def test_a_new_final_penalty_reuses_the_folds_and_still_counts_their_time(run):
     run("imputation.cache_dir=cache", folder="a")
-    for path in Path("cache").iterdir():
+    for path in (folds := list(Path("cache").iterdir())):
         np.savez(path, **{**np.load(path), "seconds": 1000.0})
     metrics = run("imputation.cache_dir=cache", "method.penalty=l2", "method.per=model", folder="b")
-    assert len(list(Path("cache").iterdir())) == 4
-    assert metrics["seconds"] > 4000
+    assert len(list(Path("cache").iterdir())) == len(folds)
+    assert metrics["seconds"] // 1000 == len(folds)
+    assert "penalty" not in metrics["choices"]  # It was not used.
 
 
 def test_the_paper_recipe_runs_its_three_phases(run):
@@ -180,7 +187,7 @@ def test_kill_9_in_each_phase_ends_with_the_weights_of_an_unbroken_run(run):
 
 
 def test_two_ranks_share_one_run_folder():
-    arguments = [*SMALL, "output_dir=run", "trainer.devices=2", "trainer.strategy=ddp"]
+    arguments = [*SMALL, "output_dir=run", "trainer.devices=2", "trainer.strategy=ddp", "imputation.multiples=[0.3]"]
     result = subprocess.run([sys.executable, SCRIPT, *arguments], capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("Test error") == 1
@@ -189,6 +196,13 @@ def test_two_ranks_share_one_run_folder():
 
 def test_real_mnist_with_wrong_labels(run, mnist_root):
     data = ["experiment=mnist_fc400", f"data.root={mnist_root}", "data.mirrors=[]", "data.train_size=3000"]
-    metrics = run(*data, "data.label_noise=0.3", "model.width=64", "recipe.epochs=8", "imputation.imputer.epochs=6")
+    metrics = run(
+        *data,
+        "data.label_noise=0.3",
+        "model.width=64",
+        "recipe.epochs=8",
+        "imputation.imputer.epochs=6",
+        "imputation.inputs=observed",
+    )
     assert metrics["noise_rate"] == pytest.approx(0.3, abs=0.05)
     assert metrics["test_error"] < 0.15
