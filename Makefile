@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test lint check-install check-gpu bench speed ablations paper scaling studies own-data uncertainty table-bench callback-bench
+.PHONY: install run test lint docs check-install check-gpu bench speed ablations paper scaling studies own-data uncertainty table-bench callback-bench
 
 install: $(INSTALLED)
 
@@ -22,6 +22,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
 
 check-install:
 	PYTHON=$(PYTHON) bash scripts/check_install.sh

@@ -12,21 +12,26 @@ if TYPE_CHECKING:
     from automodel.estimation.regularizer import Regularizer
     from automodel.estimators.linear import AMLinearRegression
     from automodel.estimators.normal_means import AMNormalMeans
+    from automodel.estimators.tabular import AMClassifier, AMRegressor
     from automodel.estimators.trees import AMDecisionTreeClassifier, AMDecisionTreeRegressor
     from automodel.imputation.record import Imputation
     from automodel.networks.callback.callback import AMCallback
+    from automodel.networks.callback.huggingface import AMTrainerCallback as AMTrainerCallback
     from automodel.networks.datamodule import AMDataModule
     from automodel.networks.module import AMModule
     from automodel.runs.prediction.predictor import Predictor
 
+# Without AMTrainerCallback, which needs an extra, so that `from automodel import *` always works.
 __all__ = [
     "AMCallback",
+    "AMClassifier",
     "AMDataModule",
     "AMDecisionTreeClassifier",
     "AMDecisionTreeRegressor",
     "AMLinearRegression",
     "AMModule",
     "AMNormalMeans",
+    "AMRegressor",
     "AutomodelError",
     "DivergenceError",
     "Imputation",
@@ -60,4 +65,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *_HOMES})

@@ -161,9 +161,12 @@ class AMDataModule(PlainDataModule):
         self._fitted()
         self._server = None
 
+    def teardown(self, stage: str | None = None) -> None:
+        self._server = None
+
     def _serving(self) -> Serve | None:
         trainer = self.trainer
-        if trainer is None or trainer.state.fn != "fit":
+        if trainer is None or (trainer.state.fn, trainer.state.status) != ("fit", "running"):
             return None
         server = self._server = self._server or self._new_server(trainer.lightning_module)
         steps = cache(lambda: planned_steps(trainer) or math.inf)  # Not known until the loader exists.

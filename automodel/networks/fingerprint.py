@@ -12,7 +12,8 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from automodel.errors import InputError
-from automodel.networks.callback.isolation import forked_randomness, preserved_state
+from automodel.networks.callback.isolation import forked_randomness
+from automodel.networks.callback.traces import preserved_state
 
 
 @torch.no_grad()

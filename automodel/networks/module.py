@@ -67,7 +67,7 @@ class AMModule(PlainModule):
         # They come beside the batch, so that other callbacks still find labels in it. A future batch has its own.
         soft = getattr(self._trainer and self.trainer.datamodule, "soft_targets", None)  # type: ignore[attr-defined]
         inputs, targets = batch
-        return super().training_step((inputs, targets if soft is None or targets.shape == soft.shape else soft))
+        return super().training_step((inputs, targets if soft is None or AMCallback.is_future_step() else soft))
 
     def configure_callbacks(self) -> list[L.Callback]:
         present = [item for item in self.trainer.callbacks if isinstance(item, AMCallback)]  # type: ignore[attr-defined]

@@ -39,7 +39,7 @@ def test_it_is_sgd_with_momentum_and_the_clamped_adam():
 
 def test_classification_scores_agree_with_scikit_learn():
     test, module, fitter = blobs(70, seed=1), AMModule(network()), trainer(max_epochs=5)
-    data = AMDataModule(blobs(96), network, val=test, test=test, **QUICK)
+    data = AMDataModule(blobs(96), network, val=test, test=test, multiples=[0.3], **QUICK)
     fitter.fit(module, datamodule=data)
     validated = dict(fitter.callback_metrics)
     scores = fitter.test(module, datamodule=data, verbose=False)[0]

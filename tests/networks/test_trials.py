@@ -112,6 +112,23 @@ def test_the_weights_learn_from_the_posterior_and_the_future_is_the_same_rows():
     torch.testing.assert_close(model[2].bias, start[2].bias - 0.1 * start[2].bias.grad)
 
 
+def test_an_unpaired_future_keeps_its_own_targets_and_a_later_loop_gets_the_given_labels():
+    data = AMDataModule(rows := mislabelled(), network, batch_size=40, multiples=None, imputer={"epochs": 20})
+    gaps = []
+
+    def future_loss(module, batch):
+        loss = module.training_step(batch)
+        gaps.append(float(loss - functional.cross_entropy(module(batch[0]), batch[1])))
+        return loss
+
+    trainer(AMCallback(every=1, loss_fn=future_loss), max_epochs=1).fit(AMModule(network()), datamodule=data)
+    assert data.imputation.noise_rate > 0.15
+    assert gaps == [0] * 12
+    trainer(AMCallback(), max_epochs=1).fit(Host(), datamodule=data)
+    inputs, labels = next(iter(data.train_dataloader()))
+    assert_identical(labels, rows.tensors[1][torch.cdist(inputs, rows.tensors[0]).argmin(dim=1)])
+
+
 @pytest.mark.parametrize("weight", [0.0, 0.7])
 def test_someone_elses_loss_gets_drawn_labels_and_is_told_once(caplog, weight):
     rows, batches = mislabelled(), Batches()

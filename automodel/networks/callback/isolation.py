@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from automodel.networks.callback.traces import preserved_state as preserved_state
-
 CPU = torch.device("cpu")
 
 
