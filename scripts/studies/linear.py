@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from sklearn import datasets
-from sklearn.linear_model import ElasticNetCV, LassoCV, LinearRegression, RidgeCV
+from sklearn.linear_model import ElasticNetCV, LassoCV, RidgeCV
 from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -48,27 +48,23 @@ def simulate(density: float, signal: float, seed: int, columns: int = 500) -> tu
 
 
 def errors(make: Any, density: float, signal: float, repeats: int) -> dict[str, Any]:
-    """The mean model error, that mean with the luck of the draws of β taken out, and the coverage."""
-    found, covered, luck = [], [], []
+    found, covered = [], []
     for seed in range(repeats):
         features, target, coefficients = simulate(density, signal, seed)
         model = make()
         if isinstance(model, AMLinearRegression):
             model.set_params(random_state=seed)
         found.append(variance(model.fit(features[:100], target[:100]).coef_ - coefficients))
-        luck.append(
-            np.array([coefficients @ coefficients, coefficients.sum() ** 2]) - 2 * np.count_nonzero(coefficients)
-        )
         if isinstance(model, AMLinearRegression):
             lower, upper = model.predict_interval(features[100:]).T
             covered.append(np.mean((lower <= target[100:]) & (target[100:] <= upper)))
-    # Control variates: both halves of β′Σβ have a known mean, and the error grows with them.
-    slopes = LinearRegression().fit(luck, found).coef_
-    return {
-        "error": mean_and_error(found),
-        "adjusted": mean_and_error(found - np.array(luck) @ slopes),
-        "coverage": float(np.mean(covered)) if covered else None,
-    }
+    return {"error": mean_and_error(found), "coverage": float(np.mean(covered)) if covered else None}
+
+
+def luck(density: float, signal: float, repeats: int) -> float:
+    """The mean β′Σβ of these data sets, over its expectation. Every method's error grows with it."""
+    drawn = [variance(simulate(density, signal, seed, math.ceil(100**density))[2]) for seed in range(repeats)]
+    return float(np.mean(drawn)) / (2 * math.ceil(100**density))
 
 
 def real_data() -> dict[str, tuple[Array, Array]]:
@@ -105,12 +101,13 @@ def run(store: Store, repeats: int = 40) -> str:
         peers = [measure(name, make, setting, repeats)["error"] for name, make in SIMULATION_PEERS.items()]
         ratios.append(ours["error"][0] / min(peers[0][0], peers[1][0]))
         lines.append([*map(str, setting), ours["error"], *peers, ratios[-1], ours["coverage"]])
-        papers.append([*map(str, setting)])
+        drawn = luck(*setting, repeats)
+        papers.append([*map(str, setting), drawn])
         for (penalty, per), theirs in PAPER.items():
             make = partial(AMLinearRegression, penalty, per=per, recipe="paper")
             found = measure(f"paper {penalty} {per}", make, setting, repeats)
-            papers[-1] += [found["adjusted"], theirs[place]]
-            gaps.append([found[kind][0] / theirs[place] for kind in ("error", "adjusted")])
+            papers[-1] += [found["error"], theirs[place]]
+            gaps.append(found["error"][0] / theirs[place] / np.array([1, drawn]))
     real = [[name, *store.get(name, partial(real_errors, *data)).values()] for name, data in real_data().items()]
     variants = [name for penalty, per in PAPER for name in (f"{penalty.upper()} per {per}", "Paper's")]
     return "\n\n".join(
@@ -118,9 +115,9 @@ def run(store: Store, repeats: int = 40) -> str:
             table(["a", "τ", "AM", *PEERS, "AM over the better of the first two", "Coverage"], lines),
             f"The geometric mean of the ratios is {math.exp(np.mean(np.log(ratios))):.2f}.",
             table(["RMSE", "AM", *PEERS], real),
-            '`recipe="paper"`, with the luck of the draws of β taken out, beside the paper\'s Table 2:',
-            table(["a", "τ", *variants], papers),
-            "Over the paper's, the geometric mean is {:.2f} for our plain means and {:.2f} for these.".format(
+            '`recipe="paper"`, beside the paper\'s Table 2:',
+            table(["a", "τ", "Luck", *variants], papers),
+            "Over the paper's, the geometric mean is {:.2f}, or {:.2f} with each error divided by its luck.".format(
                 *np.exp(np.log(gaps).mean(axis=0))
             ),
         ]
