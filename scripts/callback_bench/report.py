@@ -24,6 +24,10 @@ def _values(name: str, method: str, score: str = "error") -> list[float]:
     return [fit[score] for key, fit in STORE.read().items() if key.startswith(f"{name} | {method} | ")]
 
 
+def _summary(values: list[float]) -> Any:
+    return mean_and_error(values) if len(values) > 1 else values[0]
+
+
 def _ratio(name: str, method: str, baseline: str) -> float:
     ours = _values(name, method)
     return float(np.mean(ours) / np.mean(_values(name, baseline)[: len(ours)]))
@@ -33,7 +37,7 @@ def _from_scratch() -> str:
     pairs = (("alone", "plain"), ("steered", "plain"), ("steered", "sweep"))
     ratios = {name: [_ratio(name, *pair) for pair in pairs] for name in FROM_SCRATCH}
     lines: list[list[Any]] = [
-        [name + " †" * (name in UNTOUCHED), mean_and_error(_values(name, "plain")), *(f"{x:.3f}" for x in row)]
+        [name + " †" * (name in UNTOUCHED), _summary(_values(name, "plain")), *(f"{x:.3f}" for x in row)]
         for name, row in ratios.items()
     ]
     means = (statistics.geometric_mean(column) for column in zip(*ratios.values(), strict=True))
@@ -46,7 +50,7 @@ def _fine_tuning() -> str:
     titles |= {method: f"`floor=1`, {method}" for method in ANCHORS}
     columns = [(name, score) for name in FINE_TUNING for score in ("error", "loss")]
     lines = [
-        [title, *(mean_and_error(_values(name, method, score)) for name, score in columns)]
+        [title, *(_summary(_values(name, method, score)) for name, score in columns)]
         for method, title in titles.items()
     ]
     return table(["", *(f"{name}, {score}" for name, score in columns)], lines)

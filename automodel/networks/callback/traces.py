@@ -132,7 +132,9 @@ def _is_from_a_library(module: str) -> bool:
 
 def _is_ordinary(item: Any) -> bool:
     """Lazy, quantised and other special tensors cannot have their data swapped."""
-    return type(item) in (Tensor, nn.Parameter) and not item.is_inference() and item.layout == torch.strided
+    if type(item) not in (Tensor, nn.Parameter) or item.layout != torch.strided:
+        return False
+    return not (item.is_inference() or item.is_quantized or item.is_meta or item.is_nested)
 
 
 def _is_costly(tensor: Tensor) -> bool:
@@ -146,6 +148,8 @@ def _mark(tensor: Tensor) -> tuple[int, int]:
 def _sample(tensor: Tensor) -> Tensor:
     """Some of the values, for changes made through `.data`. A queue changes only in part, so the sum goes with them."""
     values = tensor.detach().reshape(-1)
+    if values.element_size() == 1:  # float8 has no sum.
+        values = values.view(torch.uint8)
     return torch.cat([values[:: len(values) // SAMPLE + 1], values.sum().to(values.dtype)[None]]).nan_to_num()
 
 

@@ -222,7 +222,8 @@ def test_a_module_can_ask_about_the_future_step_and_large_constants_are_not_copi
             return super().training_step(batch, batch_idx)
 
     answers, addresses, module = [], set(), Asking()
-    module.register_buffer("mask", torch.ones(LARGE))
+    module.register_buffer("mask", torch.ones(LARGE, dtype=torch.bool))
+    module.register_buffer("packed", torch.ones(LARGE).to(torch.float8_e4m3fn))
     module.frozen = nn.Parameter(torch.ones(LARGE), requires_grad=False)
     trainer(AMCallback(every=1)).fit(module, loader())
     assert answers == [False, True] * 12
