@@ -1,4 +1,4 @@
-"""The peers, at their defaults and on one thread. `python -m scripts.table_bench.peers` measures and stores them."""
+"""The peers, at their defaults and on one thread."""
 
 import time
 from collections.abc import Callable
@@ -9,7 +9,6 @@ import pandas as pd
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from threadpoolctl import threadpool_limits
 
-from scripts.process import prepare_process
 from scripts.real_tables import NAMES, RealTable, read_table
 from scripts.store import RESULTS, Store
 
@@ -66,15 +65,10 @@ def measure_peer(make: Maker, table: RealTable, seed: int) -> dict[str, float]:
         }
 
 
-def main() -> None:
+def measure_peers() -> None:
     """Measure whatever is not stored yet, a split at a time."""
-    prepare_process()
     tables = [read_table(name) for name in NAMES]
     for seed in SPLITS:
         for table in tables:
             for peer, make in PEERS.items():
                 PEER_RESULTS.get(f"{table.name}/{seed}/{peer}", partial(measure_peer, make, table, seed))
-
-
-if __name__ == "__main__":
-    main()

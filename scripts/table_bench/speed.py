@@ -21,7 +21,7 @@ from scripts.table_bench.accuracy import ours
 from scripts.table_bench.peers import PEERS, with_categories
 
 SPEED_RESULTS = Store(RESULTS / "tables" / "speed.json")
-TIMED = ("concrete", "wine-red", "credit-g", "phoneme", "vehicle")
+TIMED = ("vehicle", "concrete", "segment", "phoneme", "california")  # every third table, by training rows
 SIZES = (10_000, 100_000)
 PREDICTED_ROWS = 100_000
 MODELS = {"ours": ours, "RealMLP": PEERS["RealMLP"], "CatBoost": PEERS["CatBoost"]}

@@ -16,7 +16,7 @@ from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimators.tabular.problem import Candidate, Problem
 from automodel.estimators.tabular.training import BatchedTrainer, RowStream, Schedule
 from automodel.models.ensemble.model import in_blocks
-from automodel.models.ensemble.network import Networks
+from automodel.models.ensemble.network import HIDDEN_LAYERS, Networks
 from automodel.seeds import derive_seed
 
 KIND = "networks"
@@ -24,6 +24,7 @@ CUT_AT = 0.25  # of the run
 FINALISTS = 2
 CLEARLY = 2.0  # standard errors
 AVERAGED_STEPS = 24
+LAYER_NAMES = {"embedding_weight": "embeddings"} | {f"weight{at}": f"layer {at + 1}" for at in range(HIDDEN_LAYERS + 1)}
 LARGE = 5000  # rows
 
 
@@ -168,7 +169,9 @@ def _judge(
         if not all(np.isfinite(part).all() for part in scores):
             raise DivergenceError("A network predicted NaN or infinity. Lower the learning rate.")
         strengths = {
-            name: all_.cpu()[members].mean() for name, all_ in trainer.strengths().items() if members[-1] < len(all_)
+            LAYER_NAMES[name]: each.cpu()[members].mean()
+            for name, each in trainer.strengths().items()
+            if members[-1] < len(each)
         }
         return Entry(problem.candidate(KIND, scores, lambda: model), strengths)
 

@@ -1,0 +1,19 @@
+"""`python -m scripts.table_bench` measures what is not stored yet, and rewrites the tables of docs/tables.md."""
+
+import argparse
+
+from scripts.process import prepare_process
+from scripts.table_bench.accuracy import measure_accuracy
+from scripts.table_bench.peers import measure_peers
+from scripts.table_bench.report import write_report
+from scripts.table_bench.speed import measure_speed
+
+STEPS = {"peers": measure_peers, "accuracy": measure_accuracy, "speed": measure_speed, "report": write_report}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=STEPS, default=list(STEPS), help="the steps to run")
+    steps = parser.parse_args().only
+    prepare_process()
+    for step in steps:
+        STEPS[step]()
