@@ -1,6 +1,7 @@
 """The same conditions for every measurement."""
 
 import logging
+import os
 import platform
 import re
 import warnings
@@ -19,6 +20,8 @@ QUIET: dict[str, Any] = dict.fromkeys(
 def prepare_process() -> None:
     torch.set_num_threads(1)
     tune_process()
+    if not torch.cuda.is_available():
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""  # Or each optimizer step looks for a driver, which flatters our ratios.
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
 

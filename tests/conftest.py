@@ -1,3 +1,4 @@
+import os
 import sys
 
 import pytest
@@ -10,6 +11,9 @@ pytest_plugins = ["tests.commands"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+if not torch.cuda.is_available():
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""  # Or a CUDA build of torch looks for a driver on every optimizer step.
 
 
 @pytest.fixture(autouse=True)

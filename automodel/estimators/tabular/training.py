@@ -78,6 +78,7 @@ class BatchedTrainer:
         self._inputs, self._targets, self._streams, self._schedule = inputs, targets, list(streams), schedule
         self._direction = DIRECTIONS[schedule.penalty]
         self._multiples = inputs.new_tensor(multiples).view(-1, 1, 1)
+        self._penalised = np.array(multiples) > 0  # On the host, where asking costs no wait.
         self._batch_shares = inputs.new_tensor([schedule.batch_size / one.effective_rows for one in streams])
         parameters = self._parameters()
         self._means = {name: torch.zeros_like(array) for name, array in parameters.items()}
@@ -97,13 +98,12 @@ class BatchedTrainer:
         """Go on to this step of the schedule."""
         size = self._schedule.batch_size
         parameters = {name: array.requires_grad_() for name, array in self._parameters().items()}
-        penalised = bool(self._multiples.any())
         while (steps := min(step - self.steps_done, STEPS_DRAWN_AHEAD)) > 0:
             rows = np.stack([stream.take(steps * size).reshape(steps, size) for stream in self._streams], axis=1)
             for batch in torch.from_numpy(rows).to(self._inputs.device):
                 gradients = self._gradients(parameters, batch)
                 with torch.no_grad():
-                    if penalised:
+                    if self._penalised.any():
                         self._add_penalty(parameters, gradients)
                     self._update(parameters, gradients)
                 self.steps_done += 1
@@ -113,6 +113,7 @@ class BatchedTrainer:
         self.networks = self.networks.select(members)
         self._streams = [self._streams[member] for member in members.tolist()]
         self._multiples = take_members(self._multiples, members)
+        self._penalised = self._penalised[members.tolist()]
         self._batch_shares = take_members(self._batch_shares, members)
         for state in (self._means, self._squares, self._floors):
             state.update({name: take_members(array, members) for name, array in state.items()})
