@@ -1,6 +1,6 @@
 """Choosing among candidates by their loss on held-out rows, with the benefit of the doubt to the mildest."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -22,10 +22,11 @@ class Choice:
     held_out_loss: dict[str, float]
 
     @classmethod
-    def among(cls, losses: Mapping[str, Array]) -> Self:
+    def among(cls, losses: Mapping[str, Array], eligible: Collection[str] | None = None) -> Self:
         """The first candidate that the best does not clearly beat. `losses` has each row's, the mildest first."""
-        best = min(losses.values(), key=np.mean)
-        chosen = next(name for name, rows in losses.items() if not clearly_worse(rows, best))
+        rivals = {name: rows for name, rows in losses.items() if eligible is None or name in eligible}
+        best = min(rivals.values(), key=np.mean)
+        chosen = next(name for name, rows in rivals.items() if not clearly_worse(rows, best))
         return cls(chosen, {name: float(rows.mean()) for name, rows in losses.items()})
 
     def __str__(self) -> str:

@@ -1,6 +1,7 @@
 """A network's whole imputation: the checks, the cache, the trials and the rounds."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
@@ -30,6 +31,7 @@ log = logging.getLogger(__name__)
 # Raise this when a change to `NetworkImputer` changes its results, so that no cached fold outlives it.
 IMPUTER_REVISION = 1
 PROBE_ROWS = 4
+REHEARSAL_STEPS = 800
 
 
 @dataclass(frozen=True)
@@ -106,12 +108,22 @@ class Imputing:
             return decision
         # The standard bootstrap holds no rows out, so its trials get folds of their own.
         plan = replace(self.plan, bootstrap=False, folds=2, ratios=[1.0]) if self.plan.bootstrap else self.plan
-        splits = [Trial.of(split, adam=self._tries_adam()) for split in plan.splits(self.groups, 0, plan.candidates[0])]
-        trials = Trials(fitter, splits, self._targets())
+        splits, rehearses = plan.splits(self.groups, 0, plan.candidates[0]), self._tries_adam()
+        trials = Trials(fitter, list(map(self._rehearsal, splits)) if rehearses else splits, self._targets())
         if self._can_generate():
             epochs = imputer.settings.epochs or self.epochs
             decision = trials.choose_inputs(imputer.transform is not None, imputer.batch_size, epochs)
-        return decision if self.multiples is None else trials.choose_penalty(self.multiples, decision)
+        if self.multiples is None:
+            return decision
+        # Without a penalty Adam is very sure of a few mistakes, so a penalty can lower the loss and yet add errors.
+        return trials.choose_penalty(self.multiples, decision, rehearses and imputer.task == "classification")
+
+    def _rehearsal(self, split: Split) -> Trial:
+        """A trial that is more like the final fit. A short one on resampled rows hides the harm that a penalty does."""
+        steps_per_epoch = max(1, len(split.future) // self.imputer.batch_size)
+        epochs = min(self.epochs, math.ceil(REHEARSAL_STEPS / steps_per_epoch))
+        longer = self.imputer.settings.epochs is None and epochs > (self._settings().epochs or 0)
+        return Trial.of(split, current=split.future, adam=True, epochs=epochs if longer else None)
 
     def _tries_adam(self) -> bool:
         """On a table, a few hundred steps of SGD hardly begin to overfit, and so would ask for too little penalty."""

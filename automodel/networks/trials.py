@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import starmap
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Decision:
 
 
 class Trials:
-    """Fits candidates on the first of the imputation's `splits`, where the winner's fits serve again."""
+    """Fits candidates on the first of the imputation's `splits`. The `fitter` remembers them."""
 
     def __init__(self, fitter: FoldFitter, splits: Sequence[Split], targets: Array) -> None:
         judged = np.cumsum([len(split.held_out) for split in splits])
@@ -45,8 +46,8 @@ class Trials:
         losses: dict[Generation, Array] = {}
 
         def attempt(*candidates: Generation) -> Choice:
-            found = self._losses([[replace(trial, generation=item) for trial in trials] for item in candidates])
-            losses.update(zip(candidates, found, strict=True))
+            found = self._held_out([[replace(trial, generation=item) for trial in trials] for item in candidates])
+            losses.update(zip(candidates, starmap(held_out_losses, found), strict=True))
             return Choice.among({str(candidate): rows for candidate, rows in losses.items()})
 
         def named(choice: Choice) -> Generation:
@@ -61,18 +62,28 @@ class Trials:
                 choice = attempt(replace(named(choice), mirror=True))
         return Decision(None, named(choice), {"inputs": choice})
 
-    def choose_penalty(self, multiples: Sequence[float], decision: Decision) -> Decision:
-        """From the least upward, until one is clearly worse than the one before."""
-        losses: dict[float, Array] = {}
+    def choose_penalty(self, multiples: Sequence[float], decision: Decision, count_errors: bool) -> Decision:
+        """From the least upward, until one is clearly worse than the one before.
+
+        With `count_errors`, a penalty that gets more classes wrong than the least does cannot win.
+        """
+        losses: dict[str, Array] = {}
+        eligible: dict[str, float] = {}
+        errors = []
         for multiple in sorted(set(map(float, multiples))):
             trials = [Trial.of(split, multiple=multiple, generation=decision.generation) for split in self._splits]
-            earlier = list(losses.values())
-            (losses[multiple],) = self._losses([trials])
-            if earlier and clearly_worse(losses[multiple], earlier[-1]):
+            ((predictions, targets),) = self._held_out([trials])
+            name, earlier = f"× {multiple:g}" if multiple else "none", list(losses.values())
+            errors.append(np.count_nonzero(predictions.argmax(axis=1) != targets) if count_errors else 0)
+            if errors[-1] > errors[0]:
+                name += " (more errors)"
+            else:
+                eligible[name] = multiple
+            losses[name] = held_out_losses(predictions, targets)
+            if earlier and clearly_worse(losses[name], earlier[-1]):
                 break
-        names = {f"× {multiple:g}" if multiple else "none": multiple for multiple in losses}
-        choice = Choice.among({name: losses[multiple] for name, multiple in names.items()})
-        return Decision(names[choice.chosen], decision.generation, {**decision.choices, "penalty": choice})
+        choice = Choice.among(losses, eligible)
+        return Decision(eligible[choice.chosen], decision.generation, {**decision.choices, "penalty": choice})
 
     def _calibrate(self, trial: Trial) -> tuple[float, bool]:
         """The warp that moves an imputer's predictions as far as refitting it to another sample of rows does, and
@@ -87,11 +98,11 @@ class Trials:
         targets, observed = self._targets[trial.held_out[:rows]], second.predictive.expectation()[:rows]
         return warp, not clearly_worse(held_out_losses(mirrored, targets), held_out_losses(observed, targets), margin=2)
 
-    def _losses(self, candidates: Sequence[Sequence[Trial]]) -> list[Array]:
-        """Each candidate's loss on each of the rows that its trials hold out."""
+    def _held_out(self, candidates: Sequence[Sequence[Trial]]) -> list[tuple[Array, Array]]:
+        """Each candidate's predictions for the rows that its trials hold out, and their targets."""
         folds = iter(self._fitter.folds([trial for trials in candidates for trial in trials], remember=True))
         return [
-            held_out_losses(
+            (
                 np.concatenate([next(folds).predictive.expectation() for _ in trials]),
                 self._targets[np.concatenate([trial.held_out for trial in trials])],
             )

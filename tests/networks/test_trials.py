@@ -12,10 +12,14 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 from automodel import AMCallback, AMDataModule, AMModule, InputError
+from automodel.imputation.engine import FoldFitter
+from automodel.imputation.predictive import Categorical
+from automodel.imputation.splits import Plan
 from automodel.networks.imputer import NetworkImputer
 from automodel.networks.plain_data import PlainDataModule
 from automodel.networks.plain_module import PlainModule
 from automodel.networks.rows import Rows
+from automodel.networks.trials import Decision, Trials
 from tests.networks.test_datamodule import Augmented
 from tests.toys import Host, assert_identical, blobs, network, trainer
 
@@ -73,6 +77,30 @@ def test_where_a_penalty_only_harms_the_fit_is_exactly_plain_training():
     trainer(max_epochs=6).fit(plain, datamodule=PlainDataModule(rows, **options))
     assert data.choices["penalty"].chosen == "none"
     assert_identical(ours.model.state_dict(), plain.model.state_dict())
+
+
+def test_on_a_table_the_trials_rehearse_the_final_fit(monkeypatch):
+    fits, original = [], NetworkImputer.__call__
+    monkeypatch.setattr(NetworkImputer, "__call__", lambda self, split: fits.append(split) or original(self, split))
+    data = AMDataModule(numbers(400, 2, 1), lambda: nn.Linear(2, 1), task="regression", batch_size=10, multiples=[0])
+    trainer(max_epochs=25, limit_train_batches=1).fit(AMModule(nn.Linear(2, 1), "regression"), datamodule=data)
+    rows_and_epochs = [(len(set(fit.current)) == 200, fit.epochs) for fit in fits]
+    assert rows_and_epochs == [(True, 25)] * 2 + [(False, None)] * 4
+
+
+@pytest.mark.parametrize(("count_errors", "expected"), [(False, 1), (True, 0)])
+def test_a_penalty_that_lowers_the_loss_but_adds_errors_does_not_win(count_errors, expected):
+    place = np.arange(1000)
+
+    def imputer(trial):
+        # Of the right class, 0: very sure of a few mistakes, or unsure of a few more.
+        right = np.where(place % 10 == 0, 0.45, 0.99) if trial.multiple else np.where(place % 12 == 0, 1e-9, 0.99)
+        return Categorical(np.stack([right, 1 - right], axis=1)[trial.held_out])
+
+    trials = Trials(FoldFitter(imputer), Plan().splits(place, 0, 1.0), np.zeros(1000, dtype=int))
+    decision = trials.choose_penalty([0, 1], Decision(), count_errors)
+    assert decision.multiple == expected
+    assert list(decision.choices["penalty"].held_out_loss) == ["none", "× 1" + " (more errors)" * count_errors]
 
 
 def test_the_winners_fits_serve_again_and_all_are_cached(monkeypatch):
