@@ -51,4 +51,5 @@ nav:
       - api.md
       - command-line.md
       - formats.md
+      - changelog.md
       - contributing.md
