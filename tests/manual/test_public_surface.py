@@ -1,4 +1,7 @@
-"""Programs that are written against public_surface.txt must keep working. Add lines to it; never take one away."""
+"""Programs that are written against public_surface.txt must keep working.
+
+Add lines to it, and never take one away. A line may only gain an optional argument, or a better default.
+"""
 
 import inspect
 from functools import cached_property
