@@ -107,10 +107,17 @@ def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: 
 
 
 def calibrate(
-    predictions: Array, targets: Array, features: Array | None, weights: Array | None, groups: Array | None
+    predictions: Array,
+    targets: Array,
+    features: Array | None,
+    weights: Array | None,
+    groups: Array | None,
+    disagreement: float = 0.0,
 ) -> RegionCalibration:
     """Sets from out-of-fold probabilities, or intervals from out-of-fold numbers."""
     if predictions.ndim == 2:
         return SetCalibration.fit(predictions, targets, weights=weights)
     groups = group_repeats(features) if groups is None and features is not None else groups
-    return IntervalCalibration.fit(predictions, targets, features, weights=weights, groups=groups)
+    return IntervalCalibration.fit(
+        predictions, targets, features, weights=weights, groups=groups, disagreement=disagreement
+    )

@@ -19,7 +19,7 @@ from automodel.estimators.tabular.networks import NetworkOptions, find_device
 from automodel.imputation.execution.cluster import check_scheduler, on_cluster
 from automodel.locations import CONFIG_FOLDER
 from automodel.runs.build import model_builder
-from automodel.runs.outcome import Outcome
+from automodel.runs.outcome import Outcome, calibrate
 from automodel.runs.prediction.stored import Member
 from automodel.runs.settings import Config, Job, flatten
 
@@ -123,10 +123,12 @@ class TableRun:
         shares = sorted(fitted.model_weights.items(), key=lambda item: -item[1])
         log.info("The ensemble is %s.", ", ".join(f"{share:.0%} {kind}" for kind, share in shares if share))
         final = Member(fitted.model.state_dict(), fitted.target.centre, fitted.target.unit, fitted.error_scale)
-        metrics = {"model_weights": fitted.model_weights, "choices": fitted.choices}
-        return Outcome(
-            final, {"seconds": time.perf_counter() - start, **metrics}, fitted.imputation, strengths=fitted.strengths
+        metrics: dict[str, Any] = {"model_weights": fitted.model_weights, "choices": fitted.choices}
+        metrics["seconds"], imputation = time.perf_counter() - start, fitted.imputation
+        regions = calibrate(
+            imputation.predictions, imputation.targets, features, splits.weights, splits.groups, fitted.disagreement
         )
+        return Outcome(final, metrics, imputation, strengths=fitted.strengths, regions=regions)
 
 
 def _network_options(job: Job) -> NetworkOptions:

@@ -1,5 +1,6 @@
 """Fitting the model for tables, for `AMClassifier`, `AMRegressor` and the command line alike. See docs/tables.md."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -27,6 +28,7 @@ from automodel.models.ensemble.scaling import RobustScaler
 
 FOLDS = 5
 TRIAL_LENGTH = 0.3
+DISAGREEMENT_ROWS = 1000
 SHARE_BEFORE_NETWORKS = 0.5  # of a typical fit's time, for the progress bar
 
 
@@ -75,6 +77,7 @@ class FittedEnsemble:
     Attributes:
         imputation: Every row's prediction by the same average of models that did not see it.
         error_scale: For a number, the root mean square of those predictions' errors.
+        disagreement: For a number, the variance among the folds' networks, which their average does not have.
         model_weights: How much each kind of model counts. They sum to 1.
         choices: For the "penalty" and a skewed "target": what was `chosen`, and each option's `held_out_loss`.
         strengths: The λ of each layer in the best network, if that one is penalised.
@@ -84,6 +87,7 @@ class FittedEnsemble:
     target: Target
     imputation: Imputation
     error_scale: float
+    disagreement: float
     model_weights: dict[str, float]
     choices: dict[str, dict[str, Any]]
     strengths: dict[str, Tensor]
@@ -135,7 +139,9 @@ def fit_ensemble(
     choices = {name: _choice(found, target.unit) for name, found in losses.items() if len(found) > 1}
     best = min(entries, key=lambda design: problem.mean(entries[design].candidate.losses))
     strengths = entries[best].strengths if best.multiple else {}
-    return FittedEnsemble(model, target, imputation, error_scale, model_weights, choices, strengths)
+    sample = torch.tensor(rows.features[:: math.ceil(len(rows.target) / DISAGREEMENT_ROWS)])
+    disagreement = target.unit**2 * model.disagreement(sample) if outputs == 1 else 0.0
+    return FittedEnsemble(model, target, imputation, error_scale, disagreement, model_weights, choices, strengths)
 
 
 def _choose_scale(problem: Problem, options: NetworkOptions) -> tuple[Problem, Candidate, dict[str, float]]:

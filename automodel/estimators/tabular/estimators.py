@@ -21,7 +21,7 @@ from automodel.data.tables.encoding import MAX_NUMBERS
 from automodel.data.tables.frames import FrameEncoding
 from automodel.errors import InputError
 from automodel.estimators.common import check_rows, check_weights, draw_seed
-from automodel.estimators.tabular.ensemble import fit_ensemble
+from automodel.estimators.tabular.ensemble import FittedEnsemble, fit_ensemble
 from automodel.estimators.tabular.networks import NetworkOptions, find_device
 from automodel.imputation.repeats import group_repeats
 from automodel.uncertainty.intervals import IntervalCalibration
@@ -72,13 +72,16 @@ class _TableEstimator(BaseEstimator):
         validate_data(self, table, reset=reset, skip_check_array=True)
         return pd.DataFrame(table, copy=False).infer_objects().reset_index(drop=True)
 
-    def _fit(self, features: Array, targets: Array, outputs: int, weights: Array, groups: ArrayLike | None) -> None:
+    def _fit(
+        self, features: Array, targets: Array, outputs: int, weights: Array, groups: ArrayLike | None
+    ) -> FittedEnsemble:
         options, seed = NetworkOptions(device=find_device(self.device)), draw_seed(self.random_state)
         fitted = fit_ensemble(
             features, targets, outputs, options, seed=seed, weights=weights, groups=groups, n_jobs=self.n_jobs
         )
         self._model, self._target = fitted.model, fitted.target
         self.model_weights_, self.choices_, self.imputation_ = fitted.model_weights, fitted.choices, fitted.imputation
+        return fitted
 
     def _encode(self, X: Any) -> Array:
         check_is_fitted(self)
@@ -197,10 +200,10 @@ class AMRegressor(RegressorMixin, _TableEstimator):
         """Only the ratios of `sample_weight` matter. Rows of one group, such as one patient's, stay in one fold."""
         targets = check_array(validate_data(self, y=y), dtype=np.float64, ensure_2d=False, input_name="y", copy=True)
         features, weights = self._learn_columns(X, targets, sample_weight)
-        self._fit(features, targets, 1, weights, groups)
+        disagreement = self._fit(features, targets, 1, weights, groups).disagreement
         groups = group_repeats(features) if groups is None else groups
         self._intervals = IntervalCalibration.fit(
-            self.imputation_.predictions, targets, features, weights=weights, groups=groups
+            self.imputation_.predictions, targets, features, weights=weights, groups=groups, disagreement=disagreement
         )
         return self
 

@@ -67,6 +67,17 @@ class Ensemble(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         return in_blocks(self._predict, features.flatten(1).float())
 
+    @torch.no_grad()
+    def disagreement(self, features: Tensor) -> float:
+        """For a number: how much the prediction would vary if one fold's networks stood in for the mean of all."""
+        inputs, models = self.scaler(features), zip(self.weights, self.models.values(), self.links, strict=True)
+        by_fold = [
+            weight * link(model.each(inputs.T.expand(model.members, -1, -1)))
+            for weight, model, link in models
+            if isinstance(model, Networks)
+        ]
+        return float(torch.stack(by_fold).sum(dim=0).var(dim=0, correction=0).mean()) if by_fold else 0.0
+
     def _predict(self, features: Tensor) -> Tensor:
         inputs, models = self.scaler(features), zip(self.weights, self.models.values(), self.links, strict=True)
         average = torch.stack([weight * link(model(inputs)) for weight, model, link in models]).sum(dim=0)

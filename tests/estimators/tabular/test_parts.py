@@ -15,7 +15,9 @@ from automodel.estimators.tabular import boosting, kernel
 from automodel.estimators.tabular.forest import forest_as_arrays
 from automodel.estimators.tabular.links import LogScale, calibrate
 from automodel.estimators.tabular.stacking import stack_weights
-from automodel.models.ensemble.scaling import RobustScaler
+from automodel.models.ensemble.model import Ensemble
+from automodel.models.ensemble.network import Networks
+from automodel.models.ensemble.scaling import Link, RobustScaler
 from automodel.models.ensemble.trees import Forest
 from tests.estimators.tabular.problems import problem_of, waves
 
@@ -115,3 +117,16 @@ def test_the_weights_minimise_the_squared_error_on_the_simplex():
     found = stack_weights([*predictions, truth + 100], truth, row_weights)
     np.testing.assert_allclose(found, [*best.x, 0], atol=2e-3)
     np.testing.assert_allclose(stack_weights([truth + 1, truth], truth, row_weights), [0, 1])
+
+
+def test_disagreement_is_the_variance_among_the_ensembles_of_single_folds():
+    features = torch.randn(30, 3)
+    scaler, weights = RobustScaler.fit(features.numpy()), torch.tensor([0.25, 0.75])
+    designs = [Networks.random(4, embedding, 3, torch.arange(3), 8, 1, seed=embedding) for embedding in (0, 4)]
+
+    def ensemble(members):
+        models = [(design.select(members), Link(scale=2.0)) for design in designs]
+        return Ensemble().fill(scaler, models, weights, Link(), torch.ones(1, dtype=torch.bool))
+
+    single = np.stack([ensemble(torch.tensor([fold]))(features).numpy() for fold in range(4)])
+    assert ensemble(torch.arange(4)).disagreement(features) == pytest.approx(single.var(axis=0).mean(), rel=1e-4)
