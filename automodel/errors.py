@@ -23,11 +23,13 @@ class StorageError(AutomodelError, OSError):
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Require one of the `choices`, and list them otherwise."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name}={value!r} is not valid. Choose one of: {', '.join(choices)}.")
 
 
 def check_integer(name: str, value: object, minimum: int) -> None:
+    """Require a whole number of at least `minimum`. True and False do not count."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name}={value!r} is not valid. Give a whole number of at least {minimum}.")
 
@@ -42,6 +44,7 @@ def check_number(name: str, value: object, *, positive: bool = False, below: flo
 
 
 def check_version(what: str, found: object, supported: int) -> None:
+    """Refuse a stored format that is newer than `supported`, or that never existed."""
     if isinstance(found, int) and found > supported:
         raise InputError(
             f"{what} was written by a newer automodel, in format version {found}; this one reads version {supported}. "
@@ -52,6 +55,7 @@ def check_version(what: str, found: object, supported: int) -> None:
 
 
 def unknown(what: str, name: str, valid: Iterable[str]) -> str:
+    """The message for a name that is not among the `valid` ones, with the nearest if there is one."""
     choices = sorted(valid)
     close = difflib.get_close_matches(name, choices, n=1)
     hint = f" Did you mean {close[0]}?" if close else ""

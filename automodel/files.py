@@ -32,6 +32,7 @@ def writing_to(path: Path) -> Iterator[None]:
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is whole. After a failure, `path` is as it was."""
     # Beside the target, because a rename is atomic only within one file system.
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
@@ -48,6 +49,7 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
 
 
 def read_versioned(path: Path, parse: Callable[[str], Any], version: int) -> dict[str, Any]:
+    """The mapping in a JSON or YAML file, once it is clear that its format is no newer than `version`."""
     try:
         content = parse(path.read_bytes().decode("utf-8-sig"))
     except (ValueError, yaml.YAMLError):

@@ -44,6 +44,7 @@ def quote_names(arguments: Sequence[str]) -> list[str]:
 
 
 def explain(error: Exception, arguments: Sequence[str]) -> str:
+    """Hydra's error about these arguments, as a message that names the remedy."""
     if isinstance(error, MissingConfigException):
         # Hydra lists the valid options itself, and then its search path, which is of no use here.
         return str(error).partition("Config search path")[0].strip()

@@ -17,6 +17,7 @@ def fully_connected(input_shape: Sequence[int], outputs: int, width: int = 400, 
 
 
 def linear(input_shape: Sequence[int], outputs: int, dropout: float = 0.0) -> nn.Sequential:
+    """A network without hidden layers."""
     return nn.Sequential(nn.Flatten(), *_dense([math.prod(input_shape), outputs], dropout))
 
 

@@ -9,6 +9,8 @@ NAMES = {"train_loss": "training", "val_loss": "validation"}
 
 
 class History(L.Callback):
+    """Keeps each epoch's losses for the report, across a resumed run too."""
+
     def __init__(self) -> None:
         self._epochs: dict[int, dict[str, float]] = {}
 

@@ -21,6 +21,8 @@ CHECK_EVERY = 50  # steps between looks at the loss; each look waits for the dev
 
 
 class PlainModule(L.LightningModule):
+    """Trains `model` without a penalty. `AMModule` and the baselines build on it, and so share all the rest."""
+
     def __init__(
         self,
         model: nn.Module,

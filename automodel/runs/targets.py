@@ -19,6 +19,7 @@ def make_importable(folders: Iterable[Path]) -> None:
 
 
 def model_function(architecture: Mapping[str, Any]) -> Callable[..., Any]:
+    """The function that builds a model of this architecture."""
     options = dict(architecture)
     offered = {key: options.pop(key) for key in SHAPE_KEYS if key in options}
     return bind("model", options, offered)

@@ -22,6 +22,7 @@ RESERVED = {"self", "callbacks", "logger", "plugins", "default_root_dir", "enabl
 
 
 def check_trainer_options(options: dict[str, Any]) -> None:
+    """Refuse unknown `trainer.*` keys, and a GPU that is not there, before any time is spent."""
     valid = inspect.signature(L.Trainer.__init__).parameters.keys() - RESERVED
     for key in options.keys() - valid:
         raise InputError(unknown("trainer key", key, valid))
@@ -34,6 +35,7 @@ def check_trainer_options(options: dict[str, Any]) -> None:
 
 
 def build_trainer(job: Job, phase: Phase, stopwatch: Stopwatch) -> L.Trainer:
+    """The Trainer for one phase of a run, which checkpoints into the run's folder after each epoch."""
     options = {"enable_model_summary": False, **job.config.trainer, "max_epochs": phase.epochs}
     checkpoint = ModelCheckpoint(
         job.folder / CHECKPOINTS, phase.name, enable_version_counter=False, save_on_train_epoch_end=True
