@@ -181,3 +181,13 @@ def test_a_large_sparse_matrix_is_never_made_dense():
 def test_a_bad_argument_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         AMLinearRegression(**options).fit(*data(10, 3)[:2])
+
+
+def test_the_papers_sigma_is_the_error_on_targets_drawn_from_the_imputers():
+    features, target, _ = data(40, 60)
+    model, rng = (
+        AMLinearRegression("l2", recipe="paper", random_state=0).fit(features, target),
+        np.random.default_rng(0),
+    )
+    drawn = np.array([one.sample(rng) for one in model.imputation_.rounds for _ in range(400)])
+    assert model.sigma_ == pytest.approx(np.mean((drawn - model.predict(features)) ** 2) ** 0.5, rel=0.01)

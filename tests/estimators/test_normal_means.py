@@ -127,3 +127,10 @@ def test_weights_set_each_rows_share_of_the_prior():
     assert model.weights_[model.atoms_ > 0].sum() == pytest.approx(0.75, abs=0.01)
     assert model.atoms_.max() < 10
     assert len(model.imputation_.label_issues()) == 45
+
+
+@pytest.mark.parametrize(("recipe", "same"), [("paper", True), ("fast", False)])
+def test_without_a_penalty_only_the_papers_recipe_still_imputes_with_one(recipe, same):
+    values = two_groups(6)[0]
+    first, second = (fit(values, penalty=penalty, recipe=recipe) for penalty in ("gaps", None))
+    assert np.array_equal(first.imputation_.cdf_values, second.imputation_.cdf_values) == same

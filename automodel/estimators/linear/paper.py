@@ -13,29 +13,30 @@ from automodel.estimators.linear.samples import Rows
 from automodel.imputation.engine import impute
 from automodel.imputation.execution.cache import Fold
 from automodel.imputation.predictive import Gaussian
+from automodel.imputation.record import Imputation
 from automodel.imputation.splits import Plan, Split
-from automodel.seeds import derive_seed
 
 
 def fit_paper(problem: LinearProblem, plan: Plan) -> LinearFit:
-    """Impute, draw the future's targets, and find the λ at which that future stops pulling."""
-    imputer = partial(_predict_in_equilibrium, problem)
-    imputation = impute(imputer, problem.target, plan, groups=problem.groups, n_jobs=problem.n_jobs)
-    rng = np.random.default_rng(derive_seed(plan.seed, "targets"))
-    drawn = np.array([one.sample(rng) for one in imputation.rounds])
-
-    rows = problem.rows()
-    # The gradient is linear in the targets, so their mean over the rounds stands for all of them.
-    current, future = rows.sample(rows.units), problem.rows(target=drawn.mean(axis=0)).sample(rows.units)
+    """Impute, and find the λ at which that future stops pulling."""
+    imputation, rows = impute_in_equilibrium(problem, plan), problem.rows()
+    # The gradient is linear in the targets, so their mean stands for any number of draws.
+    current, future = rows.sample(rows.units), problem.rows(target=imputation.predictions).sample(rows.units)
     path = PATHS[problem.penalties[0]](current)
     coefficients = path.at(np.array([path.equilibrium(future)]))[0]
     if problem.per == "weight":
-        # With a λ for each of p > n coefficients, the fit could follow the noise of the draws, so it gets their mean.
-        future = problem.rows(target=imputation.predictions).sample(rows.units)
         coefficients = settle_each_coefficient(current, future, coefficients)
     slopes, intercept = rows.units.restore(coefficients)
-    sigma = max(_error(part, slopes, intercept) for part in (rows, problem.rows(target=drawn)))
+    fitted, rounds = problem.features @ slopes + intercept, (one.arrays() for one in imputation.rounds)
+    expected = np.mean([(one["mean"] - fitted) ** 2 + one["scale"] ** 2 for one in rounds], axis=0)
+    sigma = max(_error(rows, slopes, intercept), float(np.sqrt(np.average(expected, weights=problem.weights))))
     return LinearFit(slopes, float(intercept), sigma, imputation)
+
+
+def impute_in_equilibrium(problem: LinearProblem, plan: Plan) -> Imputation:
+    """The out-of-fold predictions. Each of its `models` has an imputer's slopes, intercept and scale."""
+    imputer = partial(_predict_in_equilibrium, problem)
+    return impute(imputer, problem.target, plan, groups=problem.groups, n_jobs=problem.n_jobs)
 
 
 @single_threaded
@@ -51,6 +52,6 @@ def _predict_in_equilibrium(problem: LinearProblem, split: Split) -> Fold:
 
 
 def _error(rows: Rows, slopes: Array, intercept: Array) -> float:
-    """The root mean square. The target may hold a row for each round."""
-    residuals = rows.target[..., rows.index] - rows.features[rows.index] @ slopes - intercept
-    return float(np.sqrt(np.average(residuals**2, axis=-1, weights=rows.weights[rows.index]).mean()))
+    """The root mean square."""
+    residuals = rows.target[rows.index] - rows.features[rows.index] @ slopes - intercept
+    return float(np.sqrt(np.average(residuals**2, weights=rows.weights[rows.index])))

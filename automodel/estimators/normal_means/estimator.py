@@ -54,7 +54,7 @@ class AMNormalMeans(BaseEstimator):
     Args:
         penalty: "gaps" for the penalty above. None is the paper's variant without one (S.14), which mixes imputed
             values into the data.
-        recipe: "fast", or "paper" for the paper's rounds and ratios.
+        recipe: "fast", or "paper" for the paper's rounds and ratios, and imputers that always have the penalty.
         random_state: Decides the folds and the imputed values, as in scikit-learn.
         n_jobs: How many imputers to fit at once, as in joblib. It does not change the result.
 
@@ -93,7 +93,9 @@ class AMNormalMeans(BaseEstimator):
         recipe, seed = SETTINGS[self.recipe], draw_seed(self.random_state)
         plan = Plan(recipe.rounds, folds_for(5, len(values)), recipe.ratios, seed=seed)
         draws = -(-recipe.future_size // len(values))
-        imputer = partial(_predict, current, draws, recipe.imputer_iterations, self.penalty is not None)
+        # In the paper only the final fit goes without the penalty.
+        penalised = self.penalty is not None or self.recipe == "paper"
+        imputer = partial(_predict, current, draws, recipe.imputer_iterations, penalised)
         self.imputation_ = impute(imputer, values, plan, n_jobs=self.n_jobs)
 
         imputed = np.hstack([one.arrays()["draws"] for one in self.imputation_.rounds])
