@@ -1,4 +1,4 @@
-"""Run what is still missing of the paper's studies, and write their tables into docs/studies.md."""
+"""Run what is still missing of the paper's studies, and write their tables into the manual."""
 
 import argparse
 import warnings
@@ -10,13 +10,23 @@ from threadpoolctl import threadpool_limits
 from scripts.store import DOCS, RESULTS, Store
 from scripts.tables import fill_section
 
-STUDIES = ("normal_means", "trees", "linear", "linear_speed")
+STUDIES = (
+    "normal_means",
+    "trees",
+    "linear",
+    "linear_paper",
+    "linear_steps",
+    "linear_speed",
+    "times",
+    "figures",
+    "overview",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m scripts.studies", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=STUDIES)
     warnings.simplefilter("ignore", ConvergenceWarning)
     for name in parser.parse_args().only:
-        study = import_module(f"scripts.studies.{name}")
+        study, page = import_module(f"scripts.studies.{name}"), "research.md" if name == "overview" else "studies.md"
         with threadpool_limits(1):
-            fill_section(DOCS / "studies.md", name, study.run(Store(RESULTS / f"{name}.json")))
+            fill_section(DOCS / page, name, study.run(Store(RESULTS / f"{name}.json")))

@@ -1,4 +1,4 @@
-"""Section 5.2: model error and coverage against scikit-learn's cross-validated estimators."""
+"""Section 5.2, at the defaults: model error and coverage against scikit-learn's cross-validated estimators."""
 
 import math
 from functools import partial
@@ -18,13 +18,8 @@ from scripts.gasoline import read_gasoline
 from scripts.store import Store
 from scripts.tables import mean_and_error, table
 
+COLUMNS = 500
 SETTINGS = list(product((0.3, 0.6, 0.9), (0.3, 1, 3)))
-PAPER = {
-    ("l1", "model"): (3.46, 2.79, 2.47, 17.68, 13.51, 12.71, 71.79, 64.88, 61.19),
-    ("l1", "weight"): (4.24, 4.42, 4.49, 19.08, 16.34, 16.70, 70.79, 66.48, 67.39),
-    ("l2", "model"): (3.79, 4.03, 4.16, 17.26, 15.04, 15.55, 64.92, 61.45, 62.82),
-    ("l2", "weight"): (4.45, 4.36, 4.41, 20.07, 16.17, 16.34, 77.01, 65.74, 65.75),
-}
 PEERS = {
     "LassoCV": LassoCV,
     "RidgeCV": partial(RidgeCV, np.geomspace(1e-3, 1e5, 60)),
@@ -39,12 +34,20 @@ def variance(coefficients: Array) -> float:
     return float(coefficients @ coefficients + coefficients.sum() ** 2) / 2
 
 
-def simulate(density: float, signal: float, seed: int, columns: int = 500) -> tuple[Array, Array, Array]:
+def draw_rows(coefficients: Array, signal: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """100 training rows, then 1,000 new ones."""
+    features = (rng.normal(size=(1100, COLUMNS)) + rng.normal(size=(1100, 1))) / math.sqrt(2)
+    return features, rng.normal(features @ coefficients, math.sqrt(variance(coefficients) / signal))
+
+
+def simulate(density: float, signal: float, seed: int) -> tuple[Array, Array, Array]:
     rng, active = np.random.default_rng([seed, round(10 * density), round(10 * signal)]), math.ceil(100**density)
-    coefficients = np.append(rng.laplace(size=active), np.zeros(columns - active))
-    features = (rng.normal(size=(1100, columns)) + rng.normal(size=(1100, 1))) / math.sqrt(2)
-    return features, rng.normal(features @ coefficients, math.sqrt(variance(coefficients) / signal)), coefficients
+    coefficients = np.append(rng.laplace(size=active), np.zeros(COLUMNS - active))
+    return *draw_rows(coefficients, signal, rng), coefficients
+
+
+def coverage(intervals: Array, target: Array) -> float:
+    return float(np.mean((intervals[:, 0] <= target) & (target <= intervals[:, 1])))
 
 
 def errors(make: Any, density: float, signal: float, repeats: int) -> dict[str, Any]:
@@ -56,15 +59,8 @@ def errors(make: Any, density: float, signal: float, repeats: int) -> dict[str, 
             model.set_params(random_state=seed)
         found.append(variance(model.fit(features[:100], target[:100]).coef_ - coefficients))
         if isinstance(model, AMLinearRegression):
-            lower, upper = model.predict_interval(features[100:]).T
-            covered.append(np.mean((lower <= target[100:]) & (target[100:] <= upper)))
+            covered.append(coverage(model.predict_interval(features[100:]), target[100:]))
     return {"error": mean_and_error(found), "coverage": float(np.mean(covered)) if covered else None}
-
-
-def luck(density: float, signal: float, repeats: int) -> float:
-    """The mean β′Σβ of these data sets, over its expectation. Every method's error grows with it."""
-    drawn = [variance(simulate(density, signal, seed, math.ceil(100**density))[2]) for seed in range(repeats)]
-    return float(np.mean(drawn)) / (2 * math.ceil(100**density))
 
 
 def real_data() -> dict[str, tuple[Array, Array]]:
@@ -95,30 +91,17 @@ def run(store: Store, repeats: int = 40) -> str:
     def measure(name: str, make: Any, setting: tuple[float, float], count: int) -> dict[str, Any]:
         return store.get(f"{name} {setting[0]} {setting[1]}", partial(errors, make, *setting, count))
 
-    lines, papers, ratios, gaps = [], [], [], []
-    for place, setting in enumerate(SETTINGS):
+    lines, ratios = [], []
+    for setting in SETTINGS:
         ours = measure("AM", AMLinearRegression, setting, repeats)
         peers = [measure(name, make, setting, repeats)["error"] for name, make in SIMULATION_PEERS.items()]
         ratios.append(ours["error"][0] / min(peers[0][0], peers[1][0]))
         lines.append([*map(str, setting), ours["error"], *peers, ratios[-1], ours["coverage"]])
-        drawn = luck(*setting, repeats)
-        papers.append([*map(str, setting), drawn])
-        for (penalty, per), theirs in PAPER.items():
-            make = partial(AMLinearRegression, penalty, per=per, recipe="paper")
-            found = measure(f"paper {penalty} {per}", make, setting, repeats)
-            papers[-1] += [found["error"], theirs[place]]
-            gaps.append(found["error"][0] / theirs[place] / np.array([1, drawn]))
     real = [[name, *store.get(name, partial(real_errors, *data)).values()] for name, data in real_data().items()]
-    variants = [name for penalty, per in PAPER for name in (f"{penalty.upper()} per {per}", "Paper's")]
     return "\n\n".join(
         [
             table(["a", "τ", "AM", *PEERS, "AM over the better of the first two", "Coverage"], lines),
             f"The geometric mean of the ratios is {math.exp(np.mean(np.log(ratios))):.2f}.",
             table(["RMSE", "AM", *PEERS], real),
-            '`recipe="paper"`, beside the paper\'s Table 2:',
-            table(["a", "τ", "Luck", *variants], papers),
-            "Over the paper's, the geometric mean is {:.2f}, or {:.2f} with each error divided by its luck.".format(
-                *np.exp(np.log(gaps).mean(axis=0))
-            ),
         ]
     )

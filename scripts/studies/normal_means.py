@@ -1,8 +1,9 @@
-"""Section 5.1: mean squared error against James–Stein and the nonparametric maximum-likelihood mixture."""
+"""Section 5.1: the mean squared error, against the methods of Tables 1, S.2, S.3, S.4 and S.11."""
 
 import resource
 import time
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,26 @@ import numpy as np
 from automodel import AMNormalMeans
 from automodel.arrays import Array
 from scripts.store import Store, timing_lock
+from scripts.studies import baselines
+from scripts.studies.linear import coverage
+from scripts.studies.published import NORMAL_MEANS, beside
 from scripts.tables import mean_and_error, table
 
 SIZES = (10, 20, 50)
-# The paper's AM row, and its row without a penalty.
-PAPER = {
-    "near zero": ((0.196, 0.116, 0.059), (0.257, 0.141, 0.070)),
-    "two groups": ((0.646, 0.497, 0.365), (0.727, 0.540, 0.391)),
-    "sparse": ((0.437, 0.400, 0.324), (0.500, 0.410, 0.329)),
-    "narrow uniform": ((0.187, 0.109, 0.047), None),
-    "two uniforms": ((0.643, 0.498, 0.360), None),
+CELLS = list(product(("near zero", "two groups", "sparse", "narrow uniform", "two uniforms"), SIZES))
+TABLES = {
+    "**Tables 1 and S.4.**": (
+        "AM",
+        "James–Stein",
+        "Multiple shrinkage",
+        "Dirichlet process",
+        "g-modeling",
+        "Raw values",
+    ),
+    "**Tables S.2, S.3 and S.11.**": ("Shrinkage to a grid", "g-modeling, 0.05", "g-modeling, 0.01", "No penalty"),
+    "**Beyond the paper.**": ("Dirichlet process, averaged", "Positive part", "Maximum likelihood", "Coverage"),
 }
-SLOWER_SHARE = 5  # The other variants run on one data set in this many.
+SLOWER_SHARE = 5  # The variant without a penalty runs on one data set in this many.
 
 
 def simulate(setting: str, rows: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -36,33 +45,45 @@ def simulate(setting: str, rows: int, rng: np.random.Generator) -> tuple[Array, 
     return rng.normal(means), means
 
 
-def james_stein(values: Array) -> Array:
-    offsets = values - values.mean()
-    return values.mean() + max(0, 1 - (len(values) - 3) / (offsets @ offsets)) * offsets
-
-
-def maximum_likelihood(values: Array) -> Array:
-    """Kiefer and Wolfowitz's estimate, by EM on a fine grid."""
-    grid = np.linspace(values.min(), values.max(), 100)
-    density, weights = np.exp(-((values[:, None] - grid) ** 2) / 2), np.full(100, 0.01)
-    for _ in range(500):
-        weights = weights * ((1 / (density @ weights)) @ density) / len(values)
-    return density @ (weights * grid) / (density @ weights)
+def data_set(setting: str, rows: int, seed: int) -> tuple[Array, Array]:
+    return simulate(setting, rows, np.random.default_rng([seed, rows, len(setting)]))
 
 
 def errors(setting: str, rows: int, repeats: int) -> dict[str, Any]:
-    found: dict[str, list[float]] = {}
+    found: dict[str, list[float]] = {"AM": [], "No penalty": [], "Coverage": []}
     for seed in range(repeats):
-        values, means = simulate(setting, rows, np.random.default_rng([seed, rows, len(setting)]))
-        fit = AMNormalMeans(random_state=seed).fit(values)
-        estimates = {"AM": fit.posterior_mean(values), "James–Stein": james_stein(values)}
-        estimates["Maximum likelihood"] = maximum_likelihood(values)
+        values, means = data_set(setting, rows, seed)
+        fits = {"AM": AMNormalMeans(random_state=seed).fit(values)}
         if seed % SLOWER_SHARE == 0:
-            estimates["No penalty"] = AMNormalMeans(None, random_state=seed).fit(values).posterior_mean(values)
+            fits["No penalty"] = AMNormalMeans(None, random_state=seed).fit(values)
+        for name, fit in fits.items():
+            found[name].append(np.mean((fit.posterior_mean(values) - means) ** 2))
+        found["Coverage"].append(coverage(fits["AM"].posterior_interval(values), means))
+    return {name: mean_and_error(values) for name, values in found.items()}
+
+
+def baseline_errors(setting: str, rows: int, repeats: int) -> dict[str, Any]:
+    """On the same data sets."""
+    data_sets, rng = np.array([data_set(setting, rows, seed) for seed in range(repeats)]), np.random.default_rng(0)
+    chains = baselines.dirichlet_process(data_sets[:, 0], rng)
+    found: dict[str, list[float]] = {}
+    for (values, means), centres, sizes, averaged in zip(data_sets, *chains, strict=True):
+        clusters, grid = (centres[sizes > 0], sizes[sizes > 0]), np.linspace(values.min(), values.max(), 100)
+        estimates = {
+            "Raw values": values,
+            "James–Stein": baselines.james_stein(values),
+            "Positive part": baselines.james_stein(values, positive_part=True),
+            "Multiple shrinkage": baselines.shrink_to_clusters(values, *clusters, rng),
+            "Shrinkage to a grid": baselines.multiple_shrinkage(values, grid[:, None]),
+            "Dirichlet process": baselines.memberships(values, *clusters) @ clusters[0],
+            "Dirichlet process, averaged": averaged,
+            "g-modeling": baselines.g_modeling(values),
+            "g-modeling, 0.05": baselines.g_modeling(values, 0.05),
+            "g-modeling, 0.01": baselines.g_modeling(values, 0.01),
+            "Maximum likelihood": baselines.maximum_likelihood(values),
+        }
         for name, estimate in estimates.items():
             found.setdefault(name, []).append(np.mean((estimate - means) ** 2))
-        lower, upper = fit.posterior_interval(values).T
-        found.setdefault("coverage", []).append(np.mean((lower <= means) & (means <= upper)))
     return {name: mean_and_error(values) for name, values in found.items()}
 
 
@@ -77,16 +98,22 @@ def cost(rows: int, varied: bool) -> dict[str, float]:
     return {"seconds": seconds, "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
 
 
-def run(store: Store, repeats: int = 200) -> str:
-    lines = []
-    for setting, (paper, unpenalised) in PAPER.items():
-        for place, rows in enumerate(SIZES):
-            found = store.get(f"{setting} {rows}", partial(errors, setting, rows, repeats))
-            theirs = "" if unpenalised is None else unpenalised[place]
-            ours = [found[name] for name in ("James–Stein", "Maximum likelihood")]
-            lines.append([setting, rows, found["AM"], paper[place], found["No penalty"], theirs, *ours])
-            lines[-1].append(found["coverage"][0])
-    header = ["Means", "n", "AM", "Paper's AM", "No penalty", "Paper's", "James–Stein", "Max. likelihood", "Coverage"]
+def measured(store: Store, repeats: int = 200) -> list[dict[str, Any]]:
+    return [
+        store.get(f"{setting} {rows}", partial(errors, setting, rows, repeats))
+        | store.get(f"baselines {setting} {rows}", partial(baseline_errors, setting, rows, repeats))
+        for setting, rows in CELLS
+    ]
+
+
+def run(store: Store) -> str:
+    found, parts = measured(store), []
+    for title, names in TABLES.items():
+        lines = [
+            [*CELLS[place], *(beside(one[name], NORMAL_MEANS.get(name, ()), place) for name in names)]
+            for place, one in enumerate(found)
+        ]
+        parts += [title, table(["Means", "n", *names], lines)]
     costs = [
         [
             f"{rows:,}",
@@ -95,4 +122,4 @@ def run(store: Store, repeats: int = 200) -> str:
         ]
         for rows, varied in ((50, False), (100_000, False), (100_000, True))
     ]
-    return f"{table(header, lines)}\n\n{table(['n', 'σ', 'Seconds', 'Peak MB of the process'], costs)}"
+    return "\n\n".join([*parts, table(["n", "σ", "Seconds", "Peak MB of the process"], costs)])

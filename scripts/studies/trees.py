@@ -1,6 +1,6 @@
-"""S.13: the test accuracy lost against the best depth, beside that of five-fold cross-validation."""
+"""S.13: how near the chosen depth is to the best one, beside that of five-fold cross-validation."""
 
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
@@ -11,15 +11,16 @@ from sklearn.tree import DecisionTreeClassifier
 from automodel import AMDecisionTreeClassifier
 from automodel.arrays import Array
 from scripts.store import Store
+from scripts.studies.published import TREE_CONSISTENCY, TREE_REGRET, beside
 from scripts.tables import mean_and_error, table
 
 ROWS, COLUMNS = 100, 50
 SETTINGS = list(product((3, 5, 10, 20), (0.1, 0.3)))
-PAPER_AM = (0.004, 0.019, 0.026, 0.022, 0.019, 0.019, 0.020, 0.017)
-PAPER_CV = (0.007, 0.026, 0.033, 0.030, 0.026, 0.023, 0.022, 0.019)
 
 
-def regret(active: int, noise: float, seed: int) -> tuple[float, float]:
+@cache
+def trial(active: int, noise: float, seed: int) -> tuple[Array, Array]:
+    """For AM and for cross-validation: the test accuracy lost against the best depth, and the depth less that one."""
     rng = np.random.default_rng([seed, active, round(10 * noise)])
     features = rng.integers(2, size=(ROWS + 2000, COLUMNS)).astype(np.float32)
     labels = rng.normal(features[:, :active].mean(axis=1), noise) > 0.5
@@ -35,18 +36,30 @@ def regret(active: int, noise: float, seed: int) -> tuple[float, float]:
         return np.mean(predictions == labels[judged], axis=1)
 
     validated = np.mean([accuracies(*fold) for fold in KFold(5, shuffle=True, random_state=seed).split(train)], axis=0)
-    lost = (tested := accuracies(train, test)).max() - tested
-    return lost[ours.max_depth_ - 1], lost[validated.argmax()]
+    tested, chosen = accuracies(train, test), np.array([ours.max_depth_ - 1, validated.argmax()])
+    return tested.max() - tested[chosen], chosen - tested.argmax()
 
 
 def regrets(active: int, noise: float, repeats: int) -> list[Any]:
-    ours, theirs = np.transpose([regret(active, noise, seed) for seed in range(repeats)])
+    ours, theirs = np.transpose([trial(active, noise, seed)[0] for seed in range(repeats)])
     return [mean_and_error(values) for values in (ours, theirs, ours - theirs)]
 
 
-def run(store: Store, repeats: int = 100) -> str:
-    lines = [
-        [*map(str, setting), *store.get(f"{setting[0]} {setting[1]}", partial(regrets, *setting, repeats)), am, cv]
-        for setting, am, cv in zip(SETTINGS, PAPER_AM, PAPER_CV, strict=True)
-    ]
-    return table(["ν", "σ", "AM", "5-fold CV", "Difference", "Paper's AM", "Paper's CV"], lines)
+def depth_gaps(active: int, noise: float, repeats: int) -> list[Any]:
+    return np.transpose([trial(active, noise, seed)[1] for seed in range(repeats)]).tolist()
+
+
+def measured(store: Store, repeats: int = 100, depth_repeats: int = 30) -> tuple[list[Any], Array]:
+    """Each setting's regrets, and the gaps to the best depth by setting, method and data set."""
+    lost = [store.get("{} {}".format(*one), partial(regrets, *one, repeats)) for one in SETTINGS]
+    gaps = [store.get("depths {} {}".format(*one), partial(depth_gaps, *one, depth_repeats)) for one in SETTINGS]
+    return lost, np.array(gaps)
+
+
+def run(store: Store) -> str:
+    lines = []
+    for place, (setting, (*lost, difference), gaps) in enumerate(zip(SETTINGS, *measured(store), strict=True)):
+        regret = [beside(ours, theirs, place) for ours, theirs in zip(lost, TREE_REGRET.values(), strict=True)]
+        hits = zip(map(mean_and_error, gaps == 0), TREE_CONSISTENCY.values(), strict=True)
+        lines.append([*map(str, setting), *regret, difference, *(beside(ours, theirs, place) for ours, theirs in hits)])
+    return table(["ν", "σ", "AM's regret", "CV's regret", "Difference", "AM's consistency", "CV's consistency"], lines)
