@@ -89,16 +89,11 @@ class Imputing:
             # Imputers whose amount of penalty the user has set get just that.
             multiple = decision.multiple if self.imputer.settings.options().leaves_amount_open else None
 
-            # For classes SGD imputes, since Adam's sharper fits make overlap look like wrong labels.
-            adam = self._tries_adam() and self.imputer.task == "regression"
-
             def splits(index: int, ratio: float) -> list[Split]:
                 plain = self.plan.splits(self.groups, index, ratio)
                 if not decision.choices:
                     return plain
-                return [
-                    Trial.of(split, multiple=multiple, generation=decision.generation, adam=adam) for split in plain
-                ]
+                return [Trial.of(split, multiple=multiple, generation=decision.generation) for split in plain]
 
             return impute_with(fitter, self._targets(), self.plan, splits), decision
 
@@ -108,7 +103,7 @@ class Imputing:
             return decision
         # The standard bootstrap holds no rows out, so its trials get folds of their own.
         plan = replace(self.plan, bootstrap=False, folds=2, ratios=[1.0]) if self.plan.bootstrap else self.plan
-        splits, rehearses = plan.splits(self.groups, 0, plan.candidates[0]), self._tries_adam()
+        splits, rehearses = plan.splits(self.groups, 0, plan.candidates[0]), self._rehearses()
         trials = Trials(fitter, list(map(self._rehearsal, splits)) if rehearses else splits, self._targets())
         if self._can_generate():
             epochs = imputer.settings.epochs or self.epochs
@@ -119,14 +114,14 @@ class Imputing:
         return trials.choose_penalty(self.multiples, decision, rehearses and imputer.task == "classification")
 
     def _rehearsal(self, split: Split) -> Trial:
-        """A trial that is more like the final fit. A short one on resampled rows hides the harm that a penalty does."""
+        """A trial more like the final fit. It does not impute, since Adam's sharp fits make overlap look like noise."""
         steps_per_epoch = max(1, len(split.future) // self.imputer.batch_size)
         epochs = min(self.epochs, math.ceil(REHEARSAL_STEPS / steps_per_epoch))
         longer = self.imputer.settings.epochs is None and epochs > (self._settings().epochs or 0)
         return Trial.of(split, current=split.future, adam=True, epochs=epochs if longer else None)
 
-    def _tries_adam(self) -> bool:
-        """On a table, a few hundred steps of SGD hardly begin to overfit, and so would ask for too little penalty."""
+    def _rehearses(self) -> bool:
+        """On a table, a short run of SGD on resampled rows shows neither overfitting nor the harm of a penalty."""
         inputs, settings = self._first_inputs(), self.imputer.settings
         is_table = isinstance(inputs, Tensor) and inputs.ndim == 2 and inputs.is_floating_point()
         return is_table and settings.schedule() == ImputerSettings().schedule()

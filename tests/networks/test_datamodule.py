@@ -114,8 +114,8 @@ def test_rows_may_be_dicts():
 
     rows = [({"x": x, "note": "text"}, y) for x, y in blobs()]
     data, module = quick(rows, lambda: Named(4, 3), test=rows), AMModule(Named(4, 3))
-    trainer(max_epochs=5).fit(module, datamodule=data)
-    assert trainer().test(module, datamodule=data, verbose=False)[0]["test_error"] < 0.2
+    trainer(max_epochs=15).fit(module, datamodule=data)
+    assert trainer().test(module, datamodule=data, verbose=False)[0]["test_error"] < 0.1
 
 
 def test_augmentation_stays_random_and_is_still_cached(tmp_path, fits):

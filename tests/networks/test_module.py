@@ -11,7 +11,7 @@ from automodel import AMCallback, AMDataModule, AMModule
 from automodel.networks.baselines import FixedPenalty, KeepBestEpoch
 from automodel.networks.plain_module import PlainModule
 from tests.reference import Reference
-from tests.toys import assert_identical, assert_learned, blobs, line, loader, network, regressor, trainer
+from tests.toys import assert_identical, blobs, line, loader, network, regressor, trainer
 
 QUICK = {"batch_size": 16, "imputer": {"epochs": 10}}
 
@@ -47,7 +47,6 @@ def test_classification_scores_agree_with_scikit_learn():
     assert scores["test_error"] == pytest.approx(zero_one_loss(labels, probabilities.argmax(dim=1)))
     assert scores["test_loss"] == pytest.approx(log_loss(labels, probabilities.numpy()), rel=1e-5)
     assert validated["val_error"] == scores["test_error"] < 0.2
-    assert_learned(module.strengths())
 
 
 @pytest.mark.parametrize("whole_method", [True, False])

@@ -146,7 +146,7 @@ def test_an_unpaired_future_keeps_its_own_targets_and_a_later_loop_gets_the_give
 
     def future_loss(module, batch):
         loss = module.training_step(batch)
-        gaps.append(float(loss - functional.cross_entropy(module(batch[0]), batch[1])))
+        gaps.append((loss - functional.cross_entropy(module(batch[0]), batch[1])).item())
         return loss
 
     trainer(AMCallback(every=1, loss_fn=future_loss), max_epochs=1).fit(AMModule(network()), datamodule=data)

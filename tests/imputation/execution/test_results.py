@@ -88,7 +88,7 @@ def test_images_reach_workers_that_cannot_see_their_files(cluster):
     options = {"model_fn": lambda: nn.Sequential(nn.Flatten(), nn.Linear(48, 2))}
     serial = predictions(images, **options)
     np.testing.assert_array_equal(predictions(images, **options, n_jobs=2), serial)
-    assert os.fsencode(images.copies.pixels.name) not in cloudpickle.dumps(images)
+    assert os.fsencode(images.read.__self__.pixels.name) not in cloudpickle.dumps(images)
     np.testing.assert_array_equal(predictions(images, **options, scheduler=cluster.address), serial)
 
 

@@ -130,7 +130,7 @@ def test_a_users_module_gets_the_imputed_future_through_its_own_transfer_hook(ap
             return batch
 
     seen, callback = [], AMCallback(every=1)
-    data = AMDataModule(blobs(), network, batch_size=8, future="imputed", imputer={"epochs": 2})
+    data = AMDataModule(blobs(), network, batch_size=8, future="imputed", multiples=[1], imputer={"epochs": 2})
     trainer(callback, api=api, max_epochs=1).fit(Own(), datamodule=data)
     assert_identical(seen[1::2], [labels for _, labels in data.future_dataloader()])
     assert_learned(callback.strengths())
