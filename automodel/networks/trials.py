@@ -36,7 +36,7 @@ class Trials:
 
     def __init__(self, fitter: FoldFitter, splits: Sequence[Split], targets: Array) -> None:
         judged = np.cumsum([len(split.held_out) for split in splits])
-        self._splits = splits[: np.searchsorted(judged, ENOUGH_TO_JUDGE) + 1]
+        self._splits = splits[: int(np.searchsorted(judged, ENOUGH_TO_JUDGE)) + 1]
         self._fitter, self._targets = fitter, targets
 
     def choose_inputs(self, own: bool, batch_size: int, most_epochs: int) -> Decision:

@@ -54,7 +54,7 @@ def _with_old_defaults(job: Job) -> Job:
         return {key: value for key, value in values.items() if f"{section}.{key}" not in job.given}
 
     model, recipe = config.model, {}
-    imputation = {key.partition(".")[2]: value for key, value in ADDED.items()}
+    imputation: dict[str, Any] = {key.partition(".")[2]: value for key, value in ADDED.items()}
     if config.recipe.name != "paper":
         recipe = unless_given("recipe", every=8)
     elif str(model.get("_target_")).endswith("pretrained.backbone"):

@@ -63,7 +63,7 @@ def _stored_model(outcome: Outcome, config: Config, splits: DataSplits, version:
     stored = StoredModel(*description, outcome.final, imputers, outcome.regions)
     if version == 1:
         # A run that version 1 began ends with the answers that version 1 would have given.
-        errors = [] if calibration is None else np.sort(surprise(calibration.predictions, calibration.targets))
+        errors: Any = [] if calibration is None else np.sort(surprise(calibration.predictions, calibration.targets))
         inputs = {name: value for name, value in source.inputs.items() if name != "ranges"}
         return replace(stored, inputs=inputs, regions=None, scores=torch.tensor(errors))
     if outcome.regions is not None or calibration is None:

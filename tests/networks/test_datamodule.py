@@ -113,7 +113,7 @@ def test_rows_may_be_dicts():
             return super().forward(inputs["x"])
 
     rows = [({"x": x, "note": "text"}, y) for x, y in blobs()]
-    data, module = quick(rows, lambda: Named(4, 3), test=rows), AMModule(Named(4, 3))
+    data, module = quick(rows, lambda: Named(4, 3), test=rows, imputer={"epochs": 20}), AMModule(Named(4, 3))
     trainer(max_epochs=15).fit(module, datamodule=data)
     assert trainer().test(module, datamodule=data, verbose=False)[0]["test_error"] < 0.1
 

@@ -1,9 +1,11 @@
 """The ensemble's boosted trees: scikit-learn's histogram boosting, fitted on each fold and kept as arrays."""
 
 import math
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
 from itertools import islice
+from typing import TypeAlias
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -25,7 +27,7 @@ WORTH_GOING_ON = 0.997  # the loss at a stage's last check, over that at the one
 FEWEST_ROWS = 30
 UNSEEN_CLASS = -10.0  # its score
 
-Booster = HistGradientBoostingClassifier | HistGradientBoostingRegressor
+Booster: TypeAlias = HistGradientBoostingClassifier | HistGradientBoostingRegressor
 
 
 def boosting_candidate(problem: Problem, n_jobs: int | None) -> Candidate | None:
@@ -35,7 +37,9 @@ def boosting_candidate(problem: Problem, n_jobs: int | None) -> Candidate | None
     if any(np.ptp(problem.targets[split.future]) == 0 for split in problem.splits):
         return None
     booster = _Booster(problem)
-    extend, models, candidates = partial(_Booster.extend, booster), [None] * len(problem.splits), []
+    extend = partial(_Booster.extend, booster)
+    models: Sequence[Booster | None] = [None] * len(problem.splits)
+    candidates: list[Candidate] = []
     for checks in STAGES:
         calls = (delayed(extend)(model, split, checks) for model, split in zip(models, problem.splits, strict=True))
         models, scores = zip(*Parallel(n_jobs)(calls), strict=True)

@@ -43,11 +43,11 @@ class _TableEstimator(BaseEstimator):
 
     def _learn_columns(self, X: Any, targets: Array, weights: ArrayLike | None) -> tuple[Array, Array]:
         """The encoded rows, and their weights. Rows without weight have no say in the encoding either."""
-        vars(self).pop("imputation_", None)
+        self.__dict__.pop("imputation_", None)
         frame = self._frame(X, reset=True)
         check_consistent_length(frame, targets)
         weights = check_weights(weights, len(targets))
-        check_rows(np.count_nonzero(weights), 3)
+        check_rows(int(np.count_nonzero(weights)), 3)
         self._labels, self._encoding = frame.columns, FrameEncoding.fit(frame if weights.all() else frame[weights > 0])
         self.column_kinds_ = dict(self._encoding.kinds)
         if not self._encoding.columns:

@@ -29,7 +29,7 @@ def assemble(
     kinds = dict.fromkeys((candidate.kind for candidate in candidates), 0.0)
     for candidate, weight in zip(candidates, weights, strict=True):
         kinds[candidate.kind] += float(weight)
-    models = [(candidates[place].finish(), candidates[place].link) for place in np.flatnonzero(weights)]
+    models = [(candidates[place].finish(), candidates[place].link) for place in np.flatnonzero(weights).tolist()]
     model = Ensemble().fill(scaler, models, torch.from_numpy(weights[weights > 0]), link, torch.from_numpy(seen))
     return model, predictions, kinds
 

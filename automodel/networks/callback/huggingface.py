@@ -62,7 +62,9 @@ class AMTrainerCallback(TrainerCallback):
         **options: Any,
     ) -> None:
         self._may_thin = options.get("every") is None
-        self.options = Options(**options | ({"every": Options.every} if self._may_thin else {}))
+        if self._may_thin:
+            options["every"] = Options.every
+        self.options = Options(**options)
         checks.check_arguments(future, params)
         checks.check_monitor(monitor, mode)
         self._future, self._monitor, self._mode, self._predicate = future, monitor, mode, params or is_matrix

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import is_dataclass
 from functools import cache
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -99,7 +99,7 @@ def _state_of(model: nn.Module) -> list[Any]:
         if isinstance(item, Tensor | torch.Generator):
             found.append(item)
         elif isinstance(item, nn.Module):
-            if isinstance(item, nn.modules.lazy.LazyModuleMixin) and item.has_uninitialized_params():  # type: ignore[misc]
+            if isinstance(item, nn.modules.lazy.LazyModuleMixin) and item.has_uninitialized_params():
                 continue  # Its first call builds it, which cannot be undone.
             found += [vars(item), own_buffers(item)] if type(own_buffers(item)) is dict else [vars(item)]
             inside = [vars(item)[name] for name in vars(item).keys() - _MODULE_BOOKKEEPING]
@@ -109,7 +109,7 @@ def _state_of(model: nn.Module) -> list[Any]:
             inside = () if len(item) > LONGEST_SEARCHED else item.values() if isinstance(item, dict) else item
         elif isinstance(item, np.ndarray):
             found += [item] if item.size < LARGE and item.flags.writeable else []
-        elif _is_plain_record(type(item)) and hasattr(item, "__dict__"):
+        elif _is_plain_record(cast(type, type(item))) and hasattr(item, "__dict__"):
             inside = [vars(item)]
         if depth < DEEPEST:
             pending.extend((part, depth + 1) for part in inside if type(part) not in _PLAIN)
