@@ -179,7 +179,7 @@ class AMDataModule(PlainDataModule):
         soft = getattr(module, "reads_soft_targets", False)
         if in_doubt and imputation.noise_rate and self._future_weight and not soft and module.global_rank == 0:
             log.warning(
-                "About %.0f%% of the labels look wrong. Your loss may not take soft targets, so the batches' labels "
+                "About %.2g%% of the labels look wrong. Your loss may not take soft targets, so the batches' labels "
                 "are drawn from them instead. AMDataModule(future_weight=0) keeps the labels as given.",
                 100 * imputation.noise_rate,
             )

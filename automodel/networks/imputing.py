@@ -108,10 +108,7 @@ class Imputing:
         if self._can_generate():
             epochs = imputer.settings.epochs or self.epochs
             decision = trials.choose_inputs(imputer.transform is not None, imputer.batch_size, epochs)
-        if self.multiples is None:
-            return decision
-        # Without a penalty Adam is very sure of a few mistakes, so a penalty can lower the loss and yet add errors.
-        return trials.choose_penalty(self.multiples, decision, rehearses and imputer.task == "classification")
+        return decision if self.multiples is None else trials.choose_penalty(self.multiples, decision, rehearses)
 
     def _rehearsal(self, split: Split) -> Trial:
         """A trial more like the final fit. It does not impute, since Adam's sharp fits make overlap look like noise."""

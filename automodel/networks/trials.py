@@ -20,6 +20,7 @@ ENOUGH_TO_JUDGE = 2000  # held-out rows; further folds are not tried
 MOST_ROWS_FOR_INPUTS, STEPS_FOR_INPUTS = 3000, 600
 MEASURED_WARPS = (0.01, 0.02, 0.04, 0.08, 0.16)
 WARP_MULTIPLES = (1.0, 2.0)
+LEAST_GAIN = 0.1  # of the squared error; less than this on a fold's rows is often a loss on all of them
 
 
 @dataclass(frozen=True)
@@ -62,24 +63,23 @@ class Trials:
                 choice = attempt(replace(named(choice), mirror=True))
         return Decision(None, named(choice), {"inputs": choice})
 
-    def choose_penalty(self, multiples: Sequence[float], decision: Decision, count_errors: bool) -> Decision:
+    def choose_penalty(self, multiples: Sequence[float], decision: Decision, strict: bool) -> Decision:
         """From the least upward, until one is clearly worse than the one before.
 
-        With `count_errors`, a penalty that gets more classes wrong than the least does cannot win.
+        If `strict`, a penalty must also improve on the least one's plain errors to win.
         """
         losses: dict[str, Array] = {}
         eligible: dict[str, float] = {}
-        errors = []
+        least = None
         for multiple in sorted(set(map(float, multiples))):
             trials = [Trial.of(split, multiple=multiple, generation=decision.generation) for split in self._splits]
             ((predictions, targets),) = self._held_out([trials])
             name, earlier = f"× {multiple:g}" if multiple else "none", list(losses.values())
-            errors.append(np.count_nonzero(predictions.argmax(axis=1) != targets) if count_errors else 0)
-            if errors[-1] > errors[0]:
-                name += " (more errors)"
+            if strict and least is not None and (reason := _objection(predictions, least, targets)):
+                name += f" ({reason})"
             else:
                 eligible[name] = multiple
-            losses[name] = held_out_losses(predictions, targets)
+            losses[name], least = held_out_losses(predictions, targets), predictions if least is None else least
             if earlier and clearly_worse(losses[name], earlier[-1]):
                 break
         choice = Choice.among(losses, eligible)
@@ -108,6 +108,16 @@ class Trials:
             )
             for trials in candidates
         ]
+
+
+def _objection(predictions: Array, least: Array, targets: Array) -> str | None:
+    """Why a penalty cannot win against the `least` one's predictions, whatever its loss."""
+    if predictions.ndim == 2:
+        # Without a penalty Adam is very sure of a few mistakes, so a penalty can lower the loss and yet add errors.
+        errors, fewest = (np.count_nonzero(one.argmax(axis=1) != targets) for one in (predictions, least))
+        return "more errors" if errors > fewest else None
+    loss, baseline = (held_out_losses(one, targets).mean() for one in (predictions, least))
+    return "gains too little" if (1 - LEAST_GAIN) * baseline < loss < baseline else None
 
 
 def _cut_down(split: Split) -> Split:

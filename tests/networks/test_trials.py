@@ -13,7 +13,7 @@ from torch.utils.data import TensorDataset
 
 from automodel import AMCallback, AMDataModule, AMModule, InputError
 from automodel.imputation.engine import FoldFitter
-from automodel.imputation.predictive import Categorical
+from automodel.imputation.predictive import Categorical, Gaussian
 from automodel.imputation.splits import Plan
 from automodel.networks.imputer import NetworkImputer
 from automodel.networks.plain_data import PlainDataModule
@@ -88,8 +88,8 @@ def test_on_a_table_the_trials_rehearse_the_final_fit(monkeypatch):
     assert rows_and_epochs == [(True, 25)] * 2 + [(False, None)] * 4
 
 
-@pytest.mark.parametrize(("count_errors", "expected"), [(False, 1), (True, 0)])
-def test_a_penalty_that_lowers_the_loss_but_adds_errors_does_not_win(count_errors, expected):
+@pytest.mark.parametrize(("strict", "expected"), [(False, 1), (True, 0)])
+def test_a_penalty_that_lowers_the_loss_but_adds_errors_does_not_win(strict, expected):
     place = np.arange(1000)
 
     def imputer(trial):
@@ -98,9 +98,18 @@ def test_a_penalty_that_lowers_the_loss_but_adds_errors_does_not_win(count_error
         return Categorical(np.stack([right, 1 - right], axis=1)[trial.held_out])
 
     trials = Trials(FoldFitter(imputer), Plan().splits(place, 0, 1.0), np.zeros(1000, dtype=int))
-    decision = trials.choose_penalty([0, 1], Decision(), count_errors)
+    decision = trials.choose_penalty([0, 1], Decision(), strict)
     assert decision.multiple == expected
-    assert list(decision.choices["penalty"].held_out_loss) == ["none", "× 1" + " (more errors)" * count_errors]
+    assert list(decision.choices["penalty"].held_out_loss) == ["none", "× 1" + " (more errors)" * strict]
+
+
+@pytest.mark.parametrize(("error", "expected"), [(0.97, 0), (0.9, 1)])
+def test_on_a_table_a_sure_but_small_gain_on_numbers_does_not_win(error, expected):
+    def imputer(trial):
+        return Gaussian.from_errors(np.full(len(trial.held_out), error if trial.multiple else 1.0), np.ones(1))
+
+    trials = Trials(FoldFitter(imputer), Plan().splits(np.arange(100), 0, 1.0), np.zeros(100))
+    assert trials.choose_penalty([0, 1], Decision(), strict=True).multiple == expected
 
 
 def test_the_winners_fits_serve_again_and_all_are_cached(monkeypatch):
