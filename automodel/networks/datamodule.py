@@ -174,7 +174,8 @@ class AMDataModule(PlainDataModule):
 
     def _new_server(self, module: Any) -> BatchServer:
         imputation, decision = self._fitted()
-        in_doubt = self._future == "posterior" and imputation.noise_rate != 0
+        is_clean = imputation.noise_rate is not None and imputation.noise_rate <= decision.least_noise
+        in_doubt = self._future == "posterior" and not is_clean
         future = imputation.future(self._future, 0).expectation() if in_doubt else None
         soft = getattr(module, "reads_soft_targets", False)
         if in_doubt and imputation.noise_rate and self._future_weight and not soft and module.global_rank == 0:

@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 IMPUTER_REVISION = 1
 PROBE_ROWS = 4
 REHEARSAL_STEPS = 800
+LEAST_FOR_LABELS = 0.3  # Without a penalty, imputers learn a small table's wrong labels by heart, and hide them.
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,8 @@ class Imputing:
                 return replace(stored, cached_seconds=stored.cached_seconds + fitter.cached_seconds), decision
             # Imputers whose amount of penalty the user has set get just that.
             multiple = decision.multiple if self.imputer.settings.options().leaves_amount_open else None
+            if multiple is not None and self._rehearses() and self.imputer.task == "classification":
+                multiple = max(multiple, LEAST_FOR_LABELS)
 
             def splits(index: int, ratio: float) -> list[Split]:
                 plain = self.plan.splits(self.groups, index, ratio)

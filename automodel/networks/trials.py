@@ -20,16 +20,21 @@ ENOUGH_TO_JUDGE = 2000  # held-out rows; further folds are not tried
 MOST_ROWS_FOR_INPUTS, STEPS_FOR_INPUTS = 3000, 600
 MEASURED_WARPS = (0.01, 0.02, 0.04, 0.08, 0.16)
 WARP_MULTIPLES = (1.0, 2.0)
+LEAST_NOISE = 0.05  # On a table, fewer doubtful labels than this are as likely to be hard rows that matter.
 LEAST_GAIN = 0.1  # of the squared error; less than this on a fold's rows is often a loss on all of them
 
 
 @dataclass(frozen=True)
 class Decision:
-    """What the trials settled on. A `multiple` of None leaves the penalty unchecked. `choices` has the evidence."""
+    """What the trials settled on. A `multiple` of None leaves the penalty unchecked. `choices` has the evidence.
+
+    Training corrects labels only if over `least_noise` of them look wrong.
+    """
 
     multiple: float | None = None
     generation: Generation = field(default_factory=Generation)
     choices: dict[str, Choice] = field(default_factory=dict)
+    least_noise: float = 0.0
 
 
 class Trials:
@@ -66,7 +71,7 @@ class Trials:
     def choose_penalty(self, multiples: Sequence[float], decision: Decision, strict: bool) -> Decision:
         """From the least upward, until one is clearly worse than the one before.
 
-        If `strict`, a penalty must also improve on the least one's plain errors to win.
+        If `strict`, a penalty must also improve on the least one's plain errors to win, and a few doubtful labels stay.
         """
         losses: dict[str, Array] = {}
         eligible: dict[str, float] = {}
@@ -83,7 +88,8 @@ class Trials:
             if earlier and clearly_worse(losses[name], earlier[-1]):
                 break
         choice = Choice.among(losses, eligible)
-        return Decision(eligible[choice.chosen], decision.generation, {**decision.choices, "penalty": choice})
+        choices = {**decision.choices, "penalty": choice}
+        return Decision(eligible[choice.chosen], decision.generation, choices, LEAST_NOISE if strict else 0.0)
 
     def _calibrate(self, trial: Trial) -> tuple[float, bool]:
         """The warp that moves an imputer's predictions as far as refitting it to another sample of rows does, and

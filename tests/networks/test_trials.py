@@ -149,6 +149,22 @@ def test_the_weights_learn_from_the_posterior_and_the_future_is_the_same_rows():
     torch.testing.assert_close(model[2].bias, start[2].bias - 0.1 * start[2].bias.grad)
 
 
+@pytest.mark.parametrize(("multiples", "corrected"), [([0], False), (None, True)])
+def test_a_tables_few_doubtful_labels_are_trained_on_as_given(multiples, corrected):
+    inputs, truth = blobs(600).tensors
+    inputs = inputs + 3 * torch.eye(3, 4)[truth]
+    rows = TensorDataset(inputs, torch.where(torch.arange(600) % 40 == 0, (truth + 1) % 3, truth))
+    data, seen = AMDataModule(rows, network, multiples=multiples, rounds=1, imputer={"epochs": 15}), []
+
+    class Watcher(Callback):
+        def on_train_batch_start(self, *_):
+            seen.append(data.soft_targets is not None)
+
+    trainer(Watcher(), max_steps=1).fit(AMModule(network()), datamodule=data)
+    assert 0.01 < data.imputation.noise_rate < 0.05
+    assert seen == [corrected]
+
+
 def test_an_unpaired_future_keeps_its_own_targets_and_a_later_loop_gets_the_given_labels():
     data = AMDataModule(rows := mislabelled(), network, batch_size=40, multiples=None, imputer={"epochs": 20})
     gaps = []
