@@ -83,24 +83,38 @@ def _weigh(probabilities: Array, labels: Array) -> tuple[Array, Array, Array]:
     logits, given = np.log(np.maximum(probabilities, TINY)), (np.arange(len(labels)), labels)
     overlap, even = fit_even(logits, labels, noisy=False), fit_even(logits, labels)
     confusions = (fit_confusions(logits, labels), fit_learnt_confusions(probabilities, logits, labels))
-    best = max(
-        [even, *(model for model in confusions if _shows_a_confusion(model, even))], key=lambda model: model.merit(1)
-    )
+    candidates = [even, *(model for model in confusions if _shows_a_confusion(model, even))]
+    best = max(candidates, key=lambda model: model.merit(1))
 
-    others = best.posterior(labels)
-    others[given] = 0
-    suspicion = np.minimum(others.sum(axis=1), 1)
+    suspicion = np.minimum(_other_classes(best, labels).sum(axis=1), 1)
     if best is even and suspicion.mean() < NEARLY_CLEAN:
         # A handful of wrong labels can set the scale of the scores, but cannot improve their order.
         ranks = rankdata(-probabilities[given], method="min")
         # The last factor parts scores that have rounded to the same number.
         suspicion = np.sort(suspicion)[ranks - 1] * (1 - TINY * (len(ranks) - ranks))
 
-    # Noise pays for its extra parameters, and is paid nothing for having fewer.
-    needed = EVIDENCE + max(0, best.parameters - even.parameters)
-    believed = _distinct_pairs(best) & (best.merit(0) - overlap.merit(0) > needed)
+    def has_evidence(model: NoiseModel) -> bool:
+        """Noise pays for its extra parameters, and is paid nothing for having fewer."""
+        return model.merit(0) - overlap.merit(0) > EVIDENCE + max(0, model.parameters - even.parameters)
+
+    # Once imputers have learnt a confusion, both models of it fit about as well, but only one parts its classes.
+    if (
+        best is confusions[0]
+        and candidates[-1] is confusions[1]
+        and len(even.matrix) > 2
+        and has_evidence(confusions[1])
+    ):
+        best = confusions[1]
+    believed = _distinct_pairs(best) & has_evidence(best)
     matrix = best.matrix * believed
-    return others * believed[labels], matrix + np.diag(1 - matrix.sum(axis=1)), suspicion
+    return _other_classes(best, labels) * believed[labels], matrix + np.diag(1 - matrix.sum(axis=1)), suspicion
+
+
+def _other_classes(model: NoiseModel, labels: Array) -> Array:
+    """The model's chance of each class but the given one."""
+    others = model.posterior(labels)
+    others[np.arange(len(labels)), labels] = 0
+    return others
 
 
 def _distinct_pairs(model: NoiseModel) -> Array:
