@@ -1,11 +1,15 @@
 """Overlap is not noise, and noise is still found."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import expit, softmax
 from sklearn.metrics import average_precision_score
 
+from automodel.imputation import posterior
 from automodel.imputation.engine import impute
+from automodel.imputation.noise_models import fit_learnt_confusions
 from automodel.imputation.posterior import fit_label_posterior
 from automodel.imputation.predictive import Categorical
 from automodel.imputation.splits import Plan
@@ -83,3 +87,22 @@ def test_two_classes_that_look_alike_do_not_outrank_a_real_error():
     issues = judged(softmax(logits, axis=1), labels).label_issues()
     assert issues["index"][0] == row
     assert not issues["probably_wrong"][1:].any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_confusion_that_the_imputers_have_learnt_is_believed(seed, monkeypatch):
+    # Of six distinct classes, three lose 40% of their labels to another. Imputers predict about that mixture.
+    rng, matrix = np.random.default_rng(seed), np.eye(6)
+    for true, given in ((0, 3), (1, 4), (2, 5)):
+        matrix[true, [true, given]] = 0.6, 0.4
+    truth = np.arange(3000) % 6
+    labels = (rng.random((3000, 1)) > matrix.cumsum(axis=1)[truth]).sum(axis=1)
+    seen = softmax(7 * np.eye(6)[truth] + 2 * rng.normal(size=(3000, 6)), axis=1)
+    probabilities = softmax(np.log(seen @ matrix) + 0.3 * rng.normal(size=(3000, 6)), axis=1)
+    assert np.mean(fit_label_posterior(probabilities, labels).probabilities.argmax(axis=1) != truth) < 0.06
+
+    # Also where the other model of it, which takes the mixture at face value, happens to fit a little better.
+    learnt = fit_learnt_confusions(probabilities, np.log(probabilities), labels)
+    rival = replace(learnt, log_likelihood=learnt.log_likelihood + 0.001, logits=np.log(probabilities) / 2)
+    monkeypatch.setattr(posterior, "fit_confusions", lambda logits, labels: rival)
+    assert np.mean(fit_label_posterior(probabilities, labels).probabilities.argmax(axis=1) != truth) < 0.06
