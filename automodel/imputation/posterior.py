@@ -28,7 +28,7 @@ CLEAR_GAIN = 15.0  # log likelihood over even noise, which lets confusions betwe
 DISTINCT = 0.7  # how sure the belief must be, on average, between two classes for noise between them to be believed
 MOST_SWAPPED = 0.75  # the two rates of confusion between two classes, added; 1 is guessing
 CONFUSION_ROWS, CONFUSION_SHARE = 10, 0.05  # the least, of one class, that is worth fitting a whole noise matrix for
-NEARLY_CLEAN = 0.02  # share of wrong labels
+NEARLY_CLEAN, MANY_WRONG = 0.02, 0.05  # shares of wrong labels
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,20 @@ def fit_label_posterior(probabilities: Array, labels: Array) -> LabelPosterior:
     doubt = np.minimum(posterior.sum(axis=1), 1)
     posterior[np.arange(rows), labels] = 1 - doubt
     return LabelPosterior(posterior, matrix, doubt, suspicion)
+
+
+def checked_by_agreement(posterior: LabelPosterior, first: Array, second: Array, labels: Array) -> LabelPosterior:
+    """The same, or without its doubts if two rounds' probabilities agree with the labels more than with each other.
+
+    Weak imputers are sure of their mistakes, which then look like noise. But if many labels were wrong, one imputer
+    would foretell another better than it does the labels.
+    """
+    one, other = first.argmax(axis=1), second.argmax(axis=1)
+    with_labels = (np.mean(one == labels) + np.mean(other == labels)) / 2
+    if posterior.doubt.mean() <= MANY_WRONG or np.mean(one == other) > with_labels:
+        return posterior
+    certain = np.eye(first.shape[1])
+    return LabelPosterior(certain[labels], certain, np.zeros(len(labels)), posterior.suspicion)
 
 
 def _weigh(probabilities: Array, labels: Array) -> tuple[Array, Array, Array]:

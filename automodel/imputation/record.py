@@ -12,6 +12,7 @@ from automodel.arrays import Array
 from automodel.imputation.calibration import Calibration, measure_calibration
 from automodel.imputation.posterior import (
     LabelPosterior,
+    checked_by_agreement,
     fit_label_posterior,
     fit_version_1_posterior,
     target_posterior,
@@ -93,10 +94,14 @@ class Imputation:
     @cached_property
     def label_posterior(self) -> LabelPosterior | None:
         """The model of label noise, for classes."""
-        if isinstance(self.rounds[0], Categorical):
-            fit = fit_version_1_posterior if self.version == 1 else fit_label_posterior
-            return fit(self.predictions, self.targets)
-        return None
+        if not isinstance(self.rounds[0], Categorical):
+            return None
+        if self.version == 1:
+            return fit_version_1_posterior(self.predictions, self.targets)
+        posterior = fit_label_posterior(self.predictions, self.targets)
+        if len(self.rounds) == 1:
+            return posterior
+        return checked_by_agreement(posterior, self.rounds[0].expectation(), self.rounds[1].expectation(), self.targets)
 
     @property
     def noise_rate(self) -> float | None:

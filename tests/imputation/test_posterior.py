@@ -12,6 +12,7 @@ from automodel.imputation.engine import impute
 from automodel.imputation.noise_models import fit_learnt_confusions
 from automodel.imputation.posterior import fit_label_posterior
 from automodel.imputation.predictive import Categorical
+from automodel.imputation.record import Imputation
 from automodel.imputation.splits import Plan
 
 
@@ -106,3 +107,21 @@ def test_a_confusion_that_the_imputers_have_learnt_is_believed(seed, monkeypatch
     rival = replace(learnt, log_likelihood=learnt.log_likelihood + 0.001, logits=np.log(probabilities) / 2)
     monkeypatch.setattr(posterior, "fit_confusions", lambda logits, labels: rival)
     assert np.mean(fit_label_posterior(probabilities, labels).probabilities.argmax(axis=1) != truth) < 0.06
+
+
+@pytest.mark.parametrize("labels_are_wrong", [True, False])
+def test_weak_imputers_that_are_sure_of_their_mistakes_show_no_noise(labels_are_wrong):
+    rng, truth = np.random.default_rng(0), np.arange(600) % 4
+
+    def spoilt():
+        return np.where(rng.random(600) < 0.2, rng.integers(4, size=600), truth)
+
+    def sure_of(classes):
+        return softmax(6 * np.eye(4)[classes] + rng.normal(size=(600, 4)), axis=1)
+
+    labels = spoilt() if labels_are_wrong else truth
+    hard = np.arange(600) < 45  # rows that mislead both weak imputers alike
+    guesses = [truth if labels_are_wrong else np.where(hard, (truth + 1) % 4, spoilt()) for _ in range(2)]
+    imputation = Imputation.from_rounds([Categorical(sure_of(one)) for one in guesses], labels, Plan())
+    assert fit_label_posterior(imputation.predictions, labels).doubt.mean() > 0.05
+    assert imputation.noise_rate == pytest.approx(np.mean(labels != truth), abs=0.02)
