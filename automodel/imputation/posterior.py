@@ -112,13 +112,9 @@ def _weigh(probabilities: Array, labels: Array) -> tuple[Array, Array, Array]:
         return model.merit(0) - overlap.merit(0) > EVIDENCE + max(0, model.parameters - even.parameters)
 
     # Once imputers have learnt a confusion, both models of it fit about as well, but only one parts its classes.
-    if (
-        best is confusions[0]
-        and candidates[-1] is confusions[1]
-        and len(even.matrix) > 2
-        and has_evidence(confusions[1])
-    ):
-        best = confusions[1]
+    plain, learnt = confusions
+    if best is plain and candidates[-1] is learnt and has_evidence(learnt) and _is_mostly_overlap(plain, labels):
+        best = learnt
     believed = _distinct_pairs(best) & has_evidence(best)
     matrix = best.matrix * believed
     return _other_classes(best, labels) * believed[labels], matrix + np.diag(1 - matrix.sum(axis=1)), suspicion
@@ -129,6 +125,12 @@ def _other_classes(model: NoiseModel, labels: Array) -> Array:
     others = model.posterior(labels)
     others[np.arange(len(labels)), labels] = 0
     return others
+
+
+def _is_mostly_overlap(model: NoiseModel, labels: Array) -> bool:
+    """Whether there are several classes, and most of its noise lies between those that it does not tell apart."""
+    others = _other_classes(model, labels)
+    return len(model.matrix) > 2 and (others * _distinct_pairs(model)[labels]).sum() < others.sum() / 2
 
 
 def _distinct_pairs(model: NoiseModel) -> Array:
