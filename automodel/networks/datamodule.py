@@ -69,7 +69,7 @@ class AMDataModule(PlainDataModule):
         multiples: The candidate multiples of the learned penalty, of which held-out rows choose one. With None, the
             penalty is used unchecked and learns from a separately shuffled future, as in the paper.
         inputs: "generated" tries augmentation, for images or with a `transform`, and keeps it where held-out rows
-            gain. "observed" trains on the inputs as they are.
+            gain. A run of under 600 steps gets no warps. "observed" trains on the inputs as they are.
         transform: Your own augmentation, in place of random warps. It gets each batch of inputs, on the model's device.
         future_weight: For classes, the posterior's share in the targets that the weights learn from, from 0 to 1.
     """

@@ -24,7 +24,7 @@ from automodel.networks.imputer import ImputerSettings, NetworkImputer, Trial, f
 from automodel.networks.rows import model_inputs
 from automodel.networks.runtime.progress import fit_progress
 from automodel.networks.tasks import make_task
-from automodel.networks.trials import Decision, Trials
+from automodel.networks.trials import STEPS_FOR_INPUTS, Decision, Trials
 
 log = logging.getLogger(__name__)
 
@@ -130,7 +130,10 @@ class Imputing:
         return self.multiples is not None or self._can_generate()
 
     def _can_generate(self) -> bool:
-        return self.generates_inputs and (self.imputer.transform is not None or are_images(self._first_inputs()))
+        """A short run has no time to recover from warps, though a trial on its few rows may gain from them."""
+        is_long = self.epochs * (len(self.imputer.rows) // self.imputer.batch_size) >= STEPS_FOR_INPUTS
+        has_transform = self.imputer.transform is not None
+        return self.generates_inputs and (has_transform or (is_long and are_images(self._first_inputs())))
 
     @contextmanager
     def _fitter(self, cache: FoldCache | None, on_fold: Callable[[], None], visible: bool) -> Iterator[FoldFitter]:
