@@ -22,7 +22,7 @@ def weights(folder):
 
 
 def test_a_run_folder_holds_the_result_and_weights_that_load_without_the_package(run, capsys):
-    metrics = run("recipe.epochs=5", "imputation.multiples=[0.1,0.2]")
+    metrics = run("recipe.epochs=8", "recipe.batch_size=16", "imputation.multiples=[0.1,0.2]")
     assert {"version", "test_error", "test_loss", "seconds", "ratio", "ks_statistic", "noise_rate"} <= metrics.keys()
     said = capsys.readouterr()
     assert f"Test error {metrics['test_error']:.2%}" in said.out

@@ -241,6 +241,12 @@ def test_mirror_images_are_not_tried_where_left_and_right_matter():
     assert AMDataModule(bars(128), flat, inputs="observed", **options).choices == {}
 
 
+def test_a_short_run_gets_no_warps():
+    data = AMDataModule(bars(128), flat, batch_size=16, rounds=1, multiples=None, imputer={"epochs": 1})
+    trainer(max_epochs=70, limit_train_batches=0).fit(AMModule(flat()), datamodule=data)  # 560 steps
+    assert data.choices == {}
+
+
 def test_rows_with_the_same_inputs_share_a_fold(monkeypatch):
     fits, original = [], NetworkImputer.__call__
     monkeypatch.setattr(NetworkImputer, "__call__", lambda self, split: fits.append(split) or original(self, split))
