@@ -23,6 +23,7 @@ METHODS = {
     "am_observed": "AM, observed inputs",
     "l2_generated": "L2 sweep, generated inputs",
 }
+TIMED = ("plain", "l2", "am")
 STRENGTHS = [float(f"{digit}e{power}") for power in range(-8, 3) for digit in (1, 3)]
 GRIDS = {
     "dropout": [0.025, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8],
@@ -83,7 +84,7 @@ def _generation(store: Store, method: str, seed: int) -> Generation | None:
 
 def _final_fit(task: Task, method: str, value: Any, seed: int, generation: Generation | None) -> dict[str, Any]:
     """Only the first seed is timed, beside a plain run of this process: a study may resume on a faster machine."""
-    if seed:
+    if seed or method not in TIMED:
         return {**fit(task, method, value, seed, generation=generation), "seconds": None, "value": value}
     plain = _timed_plain_fit(task)
     own = plain if method == "plain" else fit(task, method, value, seed, generation=generation)
