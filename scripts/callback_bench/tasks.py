@@ -77,22 +77,22 @@ def transformer(seed: int) -> Project:
 
 
 def resnet(seed: int) -> Project:
-    """examples/finetune_resnet.py, cut down: images of 32 pixels, 5 epochs, and 1,000 test images."""
+    """As examples/finetune_resnet.py, with 80 more images to validate on, and 1,000 test images."""
     import timm
 
     splits = data.images("fashion", seed, 480).hold_out(80, seed)
     parts = (splits.train.tensors, splits.val.tensors, splits.test[:1000])
-    rows = [(functional.interpolate(pixels, size=32, mode="bilinear"), labels) for pixels, labels in parts]
+    rows = [(functional.interpolate(pixels, size=64, mode="bilinear"), labels) for pixels, labels in parts]
     model = partial(timm.create_model, "resnet18.a1_in1k", pretrained=True, in_chans=1, num_classes=10)
-    return Project(rows[0], rows[1], rows[2], model, "share", epochs=5, lr=1e-3, batch_size=32, decays=())
+    return Project(rows[0], rows[1], rows[2], model, "share", epochs=8, lr=1e-3, batch_size=32, decays=())
 
 
-class _TwoLayerDistilBert(nn.Module):
+class _DistilBert(nn.Module):
     def __init__(self, name: str, classes: int) -> None:
         from transformers import AutoModelForSequenceClassification
 
         super().__init__()
-        self.net = AutoModelForSequenceClassification.from_pretrained(name, num_labels=classes, n_layers=2).train()
+        self.net = AutoModelForSequenceClassification.from_pretrained(name, num_labels=classes).train()
         self.net.distilbert.embeddings.requires_grad_(False)
 
     def forward(self, tokens: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class _TwoLayerDistilBert(nn.Module):
 
 
 def distilbert(seed: int) -> Project:
-    """examples/finetune_distilbert.py, cut down: the first two layers, 12 tokens, and 3 epochs."""
+    """As examples/finetune_distilbert.py, with 12 tokens a row, 48 rows to validate on, and 400 test rows."""
     from transformers import AutoTokenizer
 
     from examples.finetune_distilbert import MODEL, PACKAGES, docstrings
@@ -110,8 +110,8 @@ def distilbert(seed: int) -> Project:
     tokens = tokenizer(list(texts), padding=True, truncation=True, max_length=12, return_tensors="pt").input_ids
     order = torch.randperm(len(texts), generator=torch.Generator().manual_seed(seed))
     rows = [(tokens[part], torch.tensor(labels)[part]) for part in order[:688].tensor_split([240, 288])]
-    model = partial(_TwoLayerDistilBert, MODEL, len(PACKAGES))
-    return Project(rows[0], rows[1], rows[2], model, "share", epochs=3, lr=1e-4, batch_size=16, decays=())
+    model = partial(_DistilBert, MODEL, len(PACKAGES))
+    return Project(rows[0], rows[1], rows[2], model, "share", epochs=4, lr=1e-4, batch_size=16, decays=())
 
 
 TABLES: dict[str, Callable[[int], Project]] = {name: partial(table, name) for name in real_tables.NAMES}
