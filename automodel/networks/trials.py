@@ -21,7 +21,9 @@ MOST_ROWS_FOR_INPUTS, STEPS_FOR_INPUTS = 3000, 600
 MEASURED_WARPS = (0.01, 0.02, 0.04, 0.08, 0.16)
 WARP_MULTIPLES = (1.0, 2.0)
 LEAST_NOISE = 0.05  # On a table, fewer doubtful labels than this are as likely to be hard rows that matter.
-LEAST_GAIN = 0.1  # of the squared error; less than this on a fold's rows is often a loss on all of them
+# A smaller gain on a fold's rows is often a loss on all of them. Wrong labels put a floor under the log loss, so that
+# no model could lower it by such a share, and there an absolute gain will do.
+LEAST_GAIN, ENOUGH_LOG_LOSS = 0.1, 0.01
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,10 @@ class Trials:
                 choice = attempt(replace(named(choice), mirror=True))
         return Decision(None, named(choice), {"inputs": choice})
 
-    def choose_penalty(self, multiples: Sequence[float], decision: Decision, strict: bool) -> Decision:
+    def choose_penalty(self, multiples: Sequence[float], decision: Decision, on_table: bool) -> Decision:
         """From the least upward, until one is clearly worse than the one before.
 
-        If `strict`, a penalty must also improve on the least one's plain errors to win, and a few doubtful labels stay.
+        A penalty must also improve enough on the least one to win. `on_table`, a few doubtful labels stay as given.
         """
         losses: dict[str, Array] = {}
         eligible: dict[str, float] = {}
@@ -80,7 +82,7 @@ class Trials:
             trials = [Trial.of(split, multiple=multiple, generation=decision.generation) for split in self._splits]
             ((predictions, targets),) = self._held_out([trials])
             name, earlier = f"× {multiple:g}" if multiple else "none", list(losses.values())
-            if strict and least is not None and (reason := _objection(predictions, least, targets)):
+            if least is not None and (reason := _objection(predictions, least, targets, on_table)):
                 name += f" ({reason})"
             else:
                 eligible[name] = multiple
@@ -89,7 +91,7 @@ class Trials:
                 break
         choice = Choice.among(losses, eligible)
         choices = {**decision.choices, "penalty": choice}
-        return Decision(eligible[choice.chosen], decision.generation, choices, LEAST_NOISE if strict else 0.0)
+        return Decision(eligible[choice.chosen], decision.generation, choices, LEAST_NOISE if on_table else 0.0)
 
     def _calibrate(self, trial: Trial) -> tuple[float, bool]:
         """The warp that moves an imputer's predictions as far as refitting it to another sample of rows does, and
@@ -116,14 +118,15 @@ class Trials:
         ]
 
 
-def _objection(predictions: Array, least: Array, targets: Array) -> str | None:
+def _objection(predictions: Array, least: Array, targets: Array, on_table: bool) -> str | None:
     """Why a penalty cannot win against the `least` one's predictions, whatever its loss."""
-    if predictions.ndim == 2:
+    if on_table and predictions.ndim == 2:
         # Without a penalty Adam is very sure of a few mistakes, so a penalty can lower the loss and yet add errors.
         errors, fewest = (np.count_nonzero(one.argmax(axis=1) != targets) for one in (predictions, least))
         return "more errors" if errors > fewest else None
     loss, baseline = (held_out_losses(one, targets).mean() for one in (predictions, least))
-    return "gains too little" if (1 - LEAST_GAIN) * baseline < loss < baseline else None
+    enough = min(LEAST_GAIN * baseline, ENOUGH_LOG_LOSS if predictions.ndim == 2 else math.inf)
+    return "gains too little" if 0 < baseline - loss < enough else None
 
 
 def _cut_down(split: Split) -> Split:

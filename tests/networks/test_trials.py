@@ -88,8 +88,8 @@ def test_on_a_table_the_trials_rehearse_the_final_fit(monkeypatch):
     assert rows_and_epochs == [(True, 25)] * 2 + [(False, None)] * 4
 
 
-@pytest.mark.parametrize(("strict", "expected"), [(False, 1), (True, 0)])
-def test_a_penalty_that_lowers_the_loss_but_adds_errors_does_not_win(strict, expected):
+@pytest.mark.parametrize(("on_table", "expected"), [(False, 1), (True, 0)])
+def test_a_penalty_that_lowers_the_loss_but_adds_errors_does_not_win(on_table, expected):
     place = np.arange(1000)
 
     def imputer(trial):
@@ -98,18 +98,37 @@ def test_a_penalty_that_lowers_the_loss_but_adds_errors_does_not_win(strict, exp
         return Categorical(np.stack([right, 1 - right], axis=1)[trial.held_out])
 
     trials = Trials(FoldFitter(imputer), Plan().splits(place, 0, 1.0), np.zeros(1000, dtype=int))
-    decision = trials.choose_penalty([0, 1], Decision(), strict)
+    decision = trials.choose_penalty([0, 1], Decision(), on_table)
     assert decision.multiple == expected
-    assert list(decision.choices["penalty"].held_out_loss) == ["none", "× 1" + " (more errors)" * strict]
+    assert list(decision.choices["penalty"].held_out_loss) == ["none", "× 1" + " (more errors)" * on_table]
 
 
+@pytest.mark.parametrize(
+    ("mistakes", "fewer", "expected"),
+    [(200, 190, 0), (200, 160, 1), (6000, 5950, 0), (6000, 5600, 1)],
+    ids=["4% of a small loss", "17% of a small loss", "0.002 of a large loss", "0.018 of a large loss"],
+)
+def test_a_sure_but_small_gain_on_classes_does_not_win(mistakes, fewer, expected):
+    """At its best temperature, a model that is always equally sure has the entropy of its error rate as its loss."""
+
+    def imputer(trial):
+        wrong = np.arange(len(trial.held_out)) < (fewer if trial.multiple else mistakes)
+        return Categorical(np.where(wrong[:, None], [0.1, 0.9], [0.9, 0.1]))
+
+    trials = Trials(FoldFitter(imputer), Plan().splits(np.arange(40_000), 0, 1.0), np.zeros(40_000, dtype=int))
+    decision = trials.choose_penalty([0, 1], Decision(), on_table=False)
+    assert decision.multiple == expected
+    assert list(decision.choices["penalty"].held_out_loss)[1] == ("× 1" if expected else "× 1 (gains too little)")
+
+
+@pytest.mark.parametrize("on_table", [False, True])
 @pytest.mark.parametrize(("error", "expected"), [(0.97, 0), (0.9, 1)])
-def test_on_a_table_a_sure_but_small_gain_on_numbers_does_not_win(error, expected):
+def test_a_sure_but_small_gain_on_numbers_does_not_win(error, expected, on_table):
     def imputer(trial):
         return Gaussian.from_errors(np.full(len(trial.held_out), error if trial.multiple else 1.0), np.ones(1))
 
     trials = Trials(FoldFitter(imputer), Plan().splits(np.arange(100), 0, 1.0), np.zeros(100))
-    assert trials.choose_penalty([0, 1], Decision(), strict=True).multiple == expected
+    assert trials.choose_penalty([0, 1], Decision(), on_table).multiple == expected
 
 
 def test_the_winners_fits_serve_again_and_all_are_cached(monkeypatch):
