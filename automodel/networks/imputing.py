@@ -32,7 +32,6 @@ log = logging.getLogger(__name__)
 IMPUTER_REVISION = 1
 PROBE_ROWS = 4
 REHEARSAL_STEPS = 800
-LEAST_FOR_LABELS = 0.3  # Without a penalty, imputers learn a small table's wrong labels by heart, and hide them.
 
 
 @dataclass(frozen=True)
@@ -89,8 +88,10 @@ class Imputing:
                 return replace(stored, cached_seconds=stored.cached_seconds + fitter.cached_seconds), decision
             # Imputers whose amount of penalty the user has set get just that.
             multiple = decision.multiple if self.imputer.settings.options().leaves_amount_open else None
-            if multiple is not None and self._rehearses() and self.imputer.task == "classification":
-                multiple = max(multiple, LEAST_FOR_LABELS)
+            # A table's trials speak for Adam. With no penalty its imputers would learn wrong labels by heart, and with
+            # a strong one too little to find them, so they learn their own.
+            if self._rehearses() and self.imputer.task == "classification":
+                multiple = None
 
             def splits(index: int, ratio: float) -> list[Split]:
                 plain = self.plan.splits(self.groups, index, ratio)

@@ -88,6 +88,15 @@ def test_on_a_table_the_trials_rehearse_the_final_fit(monkeypatch):
     assert rows_and_epochs == [(True, 25)] * 2 + [(False, None)] * 4
 
 
+@pytest.mark.parametrize("multiple", [0, 3])
+def test_a_tables_doubtful_labels_do_not_depend_on_the_final_fits_penalty(multiple):
+    checked, unchecked = (
+        AMDataModule(mislabelled(), network, imputer={"epochs": 3}, multiples=multiples).imputation
+        for multiples in ([multiple], None)
+    )
+    np.testing.assert_array_equal(checked.predictions, unchecked.predictions)
+
+
 @pytest.mark.parametrize(("on_table", "expected"), [(False, 1), (True, 0)])
 def test_a_penalty_that_lowers_the_loss_but_adds_errors_does_not_win(on_table, expected):
     place = np.arange(1000)
