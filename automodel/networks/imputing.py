@@ -90,7 +90,7 @@ class Imputing:
             multiple = decision.multiple if self.imputer.settings.options().leaves_amount_open else None
             # A table's trials speak for Adam. With no penalty its imputers would learn wrong labels by heart, and with
             # a strong one too little to find them, so they learn their own.
-            if self._rehearses() and self.imputer.task == "classification":
+            if multiple is not None and self.imputer.task == "classification" and self._rehearses():
                 multiple = None
 
             def splits(index: int, ratio: float) -> list[Split]:

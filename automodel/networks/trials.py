@@ -82,11 +82,18 @@ class Trials:
             trials = [Trial.of(split, multiple=multiple, generation=decision.generation) for split in self._splits]
             ((predictions, targets),) = self._held_out([trials])
             name, earlier = f"× {multiple:g}" if multiple else "none", list(losses.values())
-            if least is not None and (reason := _objection(predictions, least, targets, on_table)):
-                name += f" ({reason})"
+            row_losses, are_classes = held_out_losses(predictions, targets), predictions.ndim == 2
+            if least is None:
+                least, objection = predictions, None
+            elif on_table and are_classes:
+                objection = "more errors" if _adds_errors(predictions, least, targets) else None
+            else:
+                objection = "gains too little" if _gains_too_little(row_losses, earlier[0], are_classes) else None
+            if objection:
+                name += f" ({objection})"
             else:
                 eligible[name] = multiple
-            losses[name], least = held_out_losses(predictions, targets), predictions if least is None else least
+            losses[name] = row_losses
             if earlier and clearly_worse(losses[name], earlier[-1]):
                 break
         choice = Choice.among(losses, eligible)
@@ -118,15 +125,15 @@ class Trials:
         ]
 
 
-def _objection(predictions: Array, least: Array, targets: Array, on_table: bool) -> str | None:
-    """Why a penalty cannot win against the `least` one's predictions, whatever its loss."""
-    if on_table and predictions.ndim == 2:
-        # Without a penalty Adam is very sure of a few mistakes, so a penalty can lower the loss and yet add errors.
-        errors, fewest = (np.count_nonzero(one.argmax(axis=1) != targets) for one in (predictions, least))
-        return "more errors" if errors > fewest else None
-    loss, baseline = (held_out_losses(one, targets).mean() for one in (predictions, least))
-    enough = min(LEAST_GAIN * baseline, ENOUGH_LOG_LOSS if predictions.ndim == 2 else math.inf)
-    return "gains too little" if 0 < baseline - loss < enough else None
+def _adds_errors(predictions: Array, least: Array, targets: Array) -> bool:
+    """Without a penalty Adam is very sure of a few mistakes, so a penalty can lower the loss and yet add errors."""
+    errors, fewest = (np.count_nonzero(one.argmax(axis=1) != targets) for one in (predictions, least))
+    return bool(errors > fewest)
+
+
+def _gains_too_little(losses: Array, baseline: Array, are_classes: bool) -> bool:
+    enough = min(LEAST_GAIN * baseline.mean(), ENOUGH_LOG_LOSS if are_classes else math.inf)
+    return bool(0 < baseline.mean() - losses.mean() < enough)
 
 
 def _cut_down(split: Split) -> Split:
