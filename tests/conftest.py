@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -14,6 +15,10 @@ settings.load_profile("seeded")
 
 if not torch.cuda.is_available():
     os.environ["CUDA_VISIBLE_DEVICES"] = ""  # Or a CUDA build of torch looks for a driver on every optimizer step.
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection searches the libraries' million objects again.
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,7 @@ from torch import nn
 
 from automodel.data.builtin import digits
 from tests.commands import RUN, SCRIPT, SMALL
+from tests.processes import Program, starts_programs
 from tests.toys import assert_identical
 
 
@@ -166,17 +167,19 @@ def test_a_run_that_died_after_its_last_epoch_trains_no_further(run, arguments):
     assert_identical(weights(RUN), expected)
 
 
+@starts_programs
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_kill_9_in_each_phase_ends_with_the_weights_of_an_unbroken_run(run):
     options = ["recipe=paper", "+model.dropout=0.1", "imputation.rounds=2", "imputation.ratios=[1.0]"]
     options += ["imputation.imputer.epochs=12", "recipe.warmup.epochs=8", "recipe.epochs=8", "recipe.every=2"]
     arguments = [*options, "imputation.cache_dir=cache"]
     for sign in ("cache/*.npz", "run/checkpoints/warmup.ckpt", "run/checkpoints/last.ckpt"):
-        process = subprocess.Popen([sys.executable, SCRIPT, *SMALL, "output_dir=run", *arguments])
-        while process.poll() is None and not list(Path().glob(sign)):
+        program = Program(SCRIPT, *SMALL, "output_dir=run", *arguments)
+        while program.process.is_alive() and not list(Path().glob(sign)):
             time.sleep(0.01)
-        process.kill()
-        assert process.wait() == -signal.SIGKILL
+        program.process.kill()
+        status, output = program.finish()
+        assert status == -signal.SIGKILL, output
     folds = {path: path.stat().st_mtime_ns for path in Path("cache").glob("*.npz")}
     assert torch.load(RUN / "checkpoints" / "last.ckpt", weights_only=True)["epoch"] < 7
 

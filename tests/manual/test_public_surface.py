@@ -100,14 +100,12 @@ def surface():
     yield from (f"stored model {name}{signature(builder)}" for name, builder in BUILDERS.items())
 
 
-def test_all_that_is_pinned_still_exists():
-    assert not set(PINNED.read_text(encoding="utf-8").splitlines()) - set(surface())
-
-
-def test_every_argument_and_key_is_pinned():
-    """Members may serve the package alone, but whatever a user can pass is a promise."""
-    passed = {line for line in surface() if line.startswith(("train ", "predict ", "stored ")) or "), " in line}
-    assert not passed - set(PINNED.read_text(encoding="utf-8").splitlines())
+def test_all_that_is_pinned_still_exists_and_every_argument_and_key_is_pinned():
+    pinned, present = set(PINNED.read_text(encoding="utf-8").splitlines()), set(surface())
+    assert not pinned - present
+    # Members may serve the package alone, but whatever a user can pass is a promise.
+    passed = {line for line in present if line.startswith(("train ", "predict ", "stored ")) or "), " in line}
+    assert not passed - pinned
 
 
 def test_the_api_reference_has_every_class():

@@ -7,6 +7,7 @@ from torch.utils.data import Dataset, Subset, TensorDataset
 from automodel import AMDataModule, AMModule
 from automodel.imputation.splits import Plan
 from automodel.networks.imputer import NetworkImputer
+from tests.processes import uses_workers
 from tests.toys import assert_identical, blobs, line, network, regressor, trainer
 
 QUICK = {"rounds": 1, "ratios": [1.0], "multiples": None, "batch_size": 8, "imputer": {"epochs": 2}}
@@ -136,6 +137,7 @@ def test_the_seed_decides_the_result_and_the_global_stream_is_untouched():
     assert not np.array_equal(first, quick(seed=2).imputation.predictions)
 
 
+@uses_workers
 def test_parallel_fits_equal_serial_ones():
     np.testing.assert_array_equal(quick(n_jobs=2).imputation.predictions, quick().imputation.predictions)
 

@@ -21,6 +21,7 @@ from automodel.networks.plain_module import PlainModule
 from automodel.networks.rows import Rows
 from automodel.networks.trials import Decision, Trials
 from tests.networks.test_datamodule import Augmented
+from tests.processes import uses_workers
 from tests.toys import Host, assert_identical, blobs, network, trainer
 
 
@@ -284,6 +285,7 @@ def test_rows_with_the_same_inputs_share_a_fold(monkeypatch):
     assert all(set(split.future % 48).isdisjoint(split.held_out % 48) for split in fits)
 
 
+@uses_workers
 def test_parallel_imputers_read_their_rows_without_workers_of_their_own():
     options = {"multiples": [0, 1], "rounds": 1, "imputer": {"epochs": 1}}
     parallel = AMDataModule(Augmented(), network, n_jobs=2, num_workers=1, **options)

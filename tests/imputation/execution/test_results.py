@@ -20,9 +20,10 @@ from tests.data.samples import shop, swatches
 from tests.imputation.execution.conftest import wait_until
 from tests.imputation.execution.imputers import TARGETS, mean_of
 from tests.manual.snippets import run_page
+from tests.processes import uses_workers
 from tests.toys import assert_identical, blobs, network
 
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = uses_workers
 
 
 def predictions(train_set=None, model_fn=lambda: nn.Sequential(nn.Dropout(0.2), network()), **options):

@@ -1,7 +1,6 @@
 import random
-import subprocess
-import sys
 from collections import Counter, deque
+from pathlib import Path
 
 import lightning.pytorch as L
 import numpy as np
@@ -17,6 +16,7 @@ from torchmetrics import Accuracy, CatMetric, F1Score, MetricCollection, Precisi
 
 from automodel import AMCallback
 from automodel.networks.callback.traces import LARGE
+from tests.processes import Program, starts_programs
 from tests.toys import Host, HostSteps, assert_identical, assert_learned, blobs, loader, trainer
 
 
@@ -156,13 +156,17 @@ def test_at_most_three_numbers_per_weight_are_kept_between_steps():
         assert counts == {per_weight * (4 * 6 + 6 * 3) + 2}  # and a floor for each tensor
 
 
+@starts_programs
 @pytest.mark.parametrize("name", ["lightning.pytorch", "pytorch_lightning"])
 def test_importing_it_leaves_lightnings_messages_with_the_users_logger(name):
-    program = (
+    Path("program.py").write_text(
+        "import sys; assert not {'lightning', 'pytorch_lightning', 'automodel'} & sys.modules.keys(); "
         f"import {name}; from automodel import AMCallback; "
         "from lightning_utilities.core.rank_zero import log; print(log.name)"
     )
-    assert subprocess.check_output([sys.executable, "-c", program], text=True).startswith(name)
+    status, output = Program("program.py").finish()
+    assert status == 0, output
+    assert output.splitlines()[-1].startswith(name)
 
 
 class Meter:

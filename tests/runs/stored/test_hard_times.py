@@ -1,13 +1,12 @@
 """A cache that is shared, and a disk that is full."""
 
 import contextlib
-import subprocess
+import os
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from subprocess import PIPE
 from unittest import mock
 
 import lightning.pytorch as L
@@ -21,6 +20,7 @@ from automodel.imputation.predictive import Gaussian
 from automodel.imputation.splits import Plan
 from tests.commands import RUN, SCRIPT, SMALL
 from tests.imputation.execution.imputers import TARGETS, mean_of
+from tests.processes import Program, starts_programs
 from tests.toys import assert_identical
 
 IMPUTER = partial(mean_of, TARGETS)
@@ -99,12 +99,11 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_run_resumes(run, refusal,
     assert_identical(*(torch.load(f"{name}/weights.pt", weights_only=True) for name in (RUN, "unbroken")))
 
 
+@starts_programs
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
 def test_the_command_answers_a_full_disk_without_a_traceback(run):
-    command = [sys.executable, "-B", SCRIPT, *SMALL, f"output_dir={RUN}"]
-    with room_for(10_000):
-        process = subprocess.Popen(command, stdout=PIPE, stderr=PIPE, text=True)
-    message = process.communicate(timeout=300)[1]
-    assert process.returncode == 1
+    status, message = Program(SCRIPT, *SMALL, f"output_dir={RUN}", within=partial(room_for, 10_000)).finish()
+    assert status == 1
     assert f"{RUN}: File too large. What was stored before is whole" in message.splitlines()[-1]
     assert "Exception in thread" not in message
     assert "test_error" in run()
