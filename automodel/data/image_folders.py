@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,9 +19,11 @@ SUFFIXES = {".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", "
 CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir"}
 TRAIN, VALIDATION, TEST = "training", "validation", "test"
 PART_NAMES = {
-    TRAIN: "train|training|trn|entrenamiento|entra[iî]nement|apprentissage|treino|treinamento|训练集?|訓練|学習|학습",
-    VALIDATION: "val|valid|validate|validation|validierung|validaci[oó]n|valida[cç][aã]o|dev|验证集?|検証|검증",
-    TEST: "test|testing|tst|eval|evaluation|holdout|prueba|teste|测试集?|テスト|테스트",
+    TRAIN: "train|training|trn|entrenamiento|entra[iî]nement|apprentissage|treino|treinamento"
+    "|训练集?|訓練|学習|학습|обучение",
+    VALIDATION: "val|valid|validate|validation|validierung|validaci[oó]n|valida[cç][aã]o|dev"
+    "|验证集?|検証|검증|валидация",
+    TEST: "test|testing|tst|eval|evaluation|hold ?out|prueba|teste|测试集?|テスト|테스트|тест",
 }
 
 
@@ -64,9 +66,10 @@ def _is_hidden(name: str) -> bool:
 
 def part_named(name: str) -> str | None:
     """The part of a split that a name such as train, seg_test or ValidationSet stands for."""
+    name = key(re.sub("(?<=[a-z])(?=[A-Z])", " ", name))
     for part, words in PART_NAMES.items():
         if re.fullmatch(
-            rf"(.*[-_ .])?({words})[-_ .]?(set|data|dataset|images|imgs?|split|daten)?[-_ ]?\d*", key(name)
+            rf"(.*[-_ .])?({words})[-_ .]?(set|data ?(set)?|images|imgs?|split|daten)?[-_ ]?(v?\d+)?", name
         ):
             return part
     return None
@@ -82,7 +85,10 @@ def check_folder(root: Path) -> None:
 
 def from_folders(root: Path, test_root: Path | None) -> LabelledImages:
     """A folder for each class, directly in `root` or in its folders such as train and valid."""
-    folders = _split_folders(root) or [(root, TRAIN)]
+    split = _split_folders(root)
+    folders, warnings = split or [(root, TRAIN)], [] if split else list(_layout_doubts(root))
+    for warning in warnings:
+        log.warning("%s", warning)
     if test_root is not None:
         if unused := [str(folder) for folder, part in folders if part == TEST]:
             log.warning("data.test_path is tested on, so %s is passed over.", listed(unused))
@@ -97,7 +103,18 @@ def from_folders(root: Path, test_root: Path | None) -> LabelledImages:
             "of labels as data.labels."
         )
     targets = pd.Index(order).get_indexer(list(map(key, labels)))
-    return LabelledImages(files, labels, targets, parts, [spelt[word] for word in order])
+    return LabelledImages(files, labels, targets, parts, [spelt[word] for word in order], warnings=warnings)
+
+
+def _layout_doubts(root: Path) -> Iterator[str]:
+    """Folders that all hold the same folders are likely a split under other names, or have one inside them."""
+    outer = _subfolders(_unwrapped(root))
+    inner = [{key(folder.name) for folder in _subfolders(folder)} for folder in outer]
+    if len(outer) > 1 and len(shared := sorted(set.intersection(*inner))) > 1:
+        yield (
+            f"The folders {listed([folder.name for folder in outer], 5)} are taken as the classes, though each holds "
+            f"the folders {listed(shared, 5)}. If either set is a split, lay it out as train/<class> and test/<class>."
+        )
 
 
 def _entries(root: Path) -> list[Path]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from automodel.data.image_folders import TEST, TRAIN, VALIDATION, LabelledImages, check_folder, find_images, part_named
 from automodel.data.tables.kinds import ID_NAME
@@ -26,9 +27,7 @@ def from_table(root: Path, test_root: Path | None, path: str, target: str | None
     """
     parts = _parts_by_folder(root, test_root)
     index = _index(list(parts))
-    values = open_table(path, [], Reading(header=True))
-    if any(_matches(name, index) for name in values.table.cells if not name.isdigit()):
-        values = open_table(path, [], Reading(header=False))
+    values = _open(path, index)
     file_column, split_column = _file_column(values.table, index, root), _split_column(values)
     target = _target(values.table, target, [file_column, split_column])
     task = choose_task(values, target, task)
@@ -50,6 +49,17 @@ def from_table(root: Path, test_root: Path | None, path: str, target: str | None
     note = f"Column {file_column!r} of {path} names the images, and column {target!r} is the target (data.target)."
     labels = values.table.texts(target).tolist()
     return LabelledImages(files, labels, targets, chosen, list(classes.values()), target, [note], values.table.warnings)
+
+
+def _open(path: str, index: Mapping[str, list[Path]]) -> Values:
+    """Images among the columns' names mean a table without a header, or a JSON object from images to labels."""
+    values = open_table(path, [], Reading(header=True))
+    cells = values.table.cells
+    named = sum(bool(_matches(name, index)) for name in cells if not name.isdigit())
+    if len(cells) == 1 and named > 1:
+        pairs = pd.DataFrame({"file": cells.columns, "label": cells.iloc[0].to_numpy()}, range(1, cells.size + 1))
+        return Values(Table(path, pairs), values.spelling)
+    return open_table(path, [], Reading(header=False)) if named else values
 
 
 def _parts_by_folder(root: Path, test_root: Path | None) -> dict[Path, str]:

@@ -63,7 +63,13 @@ def sizes(splits):
 
 
 @pytest.mark.parametrize(
-    ("train", "test"), [("train", "valid"), ("Training", "Testing"), ("seg_train/seg_train", "seg_test/seg_test")]
+    ("train", "test"),
+    [
+        ("train", "valid"),
+        ("Training", "Testing"),
+        ("seg_train/seg_train", "seg_test/seg_test"),
+        ("petsTrain_v2", "petsTest_v2"),
+    ],
 )
 def test_folders_named_as_a_split_are_the_split(train, test):
     swatches(Path("photos", train))
@@ -81,6 +87,12 @@ def test_a_split_in_three_with_a_class_that_training_lacks_and_copies():
     assert (*sizes(splits), splits.unknown_label_share) == (["green", "red"], 24, 6, 2, 0.5)
     assert "'blue' (2)" in splits.source.warnings[0]
     assert "Duplicate images: 5 " in splits.source.warnings[1]
+
+
+def test_a_split_under_other_names_is_pointed_out():
+    for part in ("seen", "unseen"):
+        swatches(Path("photos", part), each=3)
+    assert "each holds the folders green, red" in load_images("photos").source.warnings[0]
 
 
 def test_a_class_may_be_called_train():
@@ -113,6 +125,11 @@ def test_labels_from_a_table(labels, form):
     assert all(
         pixels.mean(dim=(1, 2)).argmax() == 1 - label for pixels, label in map(splits.train.__getitem__, range(19))
     )
+
+
+def test_labels_from_a_json_object(labels):
+    labels.set_index("file").hue.to_json("labels.json")
+    assert sizes(load_images("photos", labels="labels.json")) == (["green", "red"], 19, None, 5)
 
 
 def test_a_table_may_give_numbers_and_the_split(labels):
