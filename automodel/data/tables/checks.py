@@ -8,7 +8,7 @@ import pandas as pd
 
 from automodel.arrays import Array
 from automodel.data.tables.encoding import Column, column_numbers
-from automodel.data.tables.kinds import are_years
+from automodel.data.tables.kinds import MANY, are_years
 from automodel.data.tables.values import Values
 from automodel.data.text import listed
 
@@ -49,7 +49,7 @@ class Rows:
 
 
 def leaks(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
-    """Columns that predict the target almost perfectly, alone or as a sum.
+    """Columns that predict the target almost perfectly, alone or as a sum or product.
 
     With the rows sorted by such a column, neighbours have nearly the same target, whatever the shape of the relation.
     That is the idea of Chatterjee's correlation.
@@ -68,6 +68,8 @@ def leaks(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
     how = "alone predicts" if leaking.sum() == 1 else "each alone predict"
     if not leaking.any() and not has_classes:
         leaking, how = _summands(rows, cells, targets), "together predict"
+        if not leaking.any() and targets.min() > 0:  # A product is a sum of logarithms.
+            leaking = _summands(rows, np.log(np.where(cells > 0, cells, np.nan)), np.log(targets))
     if leaking.any():
         names = [repr(column["name"]) for column, leaks in zip(rows.columns, leaking, strict=True) if leaks]
         yield (
@@ -78,6 +80,10 @@ def leaks(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
 
 def _gives_away(cells: Array, targets: Array, has_classes: bool, is_ordered: bool) -> bool:
     """Whether neighbours differ far less than any two rows do. Among words, only equal ones are neighbours."""
+    known = ~np.isnan(cells)
+    # The gaps in a copy of the target would hide it. But gaps may also be what gives the target away.
+    if FEWEST_ROWS <= known.sum() < len(known) and _gives_away(cells[known], targets[known], has_classes, is_ordered):
+        return True
     order = cells.argsort(kind="stable")
     steps = np.diff(targets[order])[slice(None) if is_ordered else np.diff(cells[order]) == 0]
     if len(steps) < len(cells) / 2:
@@ -168,10 +174,24 @@ def wild_values(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
             distances = np.abs(cells - (low + high) / 2)
             wild = distances > WILD * (high - low)
             # A long tail thins out by degrees, and a slip stands alone.
-            if high > low and wild.any() and distances[wild].min() > 10 * np.nanmax(distances[~wild]):
+            if not (high > low and wild.any() and distances[wild].min() > 10 * np.nanmax(distances[~wild])):
+                wild = np.isin(cells, _codes(known))
+            if wild.any():
                 found.append(f"{table.cell(name, int(wild.argmax())):.30} in {name!r} (row {table.rows(wild, 3)})")
     if found:
         yield (
             f"Far from all other values of their column: {listed(found, 5)}. Correct what is a slip, and list a code "
             "for a missing value in data.missing."
         )
+
+
+def _codes(known: Array) -> list[float]:
+    """A least or greatest value, such as −999, that recurs, and is further from the others than their whole range."""
+    distinct, counts = np.unique(known, return_counts=True)
+    if len(distinct) <= MANY:
+        return []
+    return [
+        distinct[end]
+        for end, nearest, others in ((0, 1, distinct[1:]), (-1, -2, distinct[:-1]))
+        if counts[end] >= 3 and distinct[end] != 0 and abs(distinct[end] - distinct[nearest]) > np.ptp(others)
+    ]

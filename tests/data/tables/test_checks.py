@@ -33,14 +33,25 @@ def test_a_sound_table_gets_no_warning(seed):
         ("price", TABLE.price - TABLE.c),
         ("sold", TABLE.sold.map({"yes": "paid", "no": "open"})),
         ("sold", TABLE.c.where(TABLE.sold == "yes")),
+        ("price", TABLE.price.where(TABLE.index % 10 > 0)),
     ],
-    ids=["a multiple", "a curve", "its bands", "a part of it", "another name", "filled in afterwards"],
+    ids=["a multiple", "a curve", "its bands", "a part of it", "another name", "filled in afterwards", "with gaps"],
 )
 def test_a_column_that_gives_the_target_away(target, hint):
     found = warnings_for(TABLE.assign(hint=hint), target)
     assert "Possible leak" in found
     assert "'hint'" in found
     assert "'a'" not in found
+
+
+def test_a_target_that_is_a_product_of_columns():
+    frame = TABLE.assign(count=1 + TABLE.index % 9, each=TABLE.c + 5)
+    assert "'count', 'each' together" in warnings_for(frame.assign(price=frame["count"] * frame.each))
+
+
+def test_a_code_for_missing_is_named_but_a_common_zero_is_not():
+    assert "-99.0 in 'a'" in warnings_for(TABLE.assign(a=TABLE.a.where(TABLE.index % 10 > 0, -99)))
+    assert warnings_for(TABLE.assign(a=(TABLE.a + 50).where(TABLE.index % 10 > 0, 0))) == ""
 
 
 def test_duplicates_within_a_file_and_across_two():
