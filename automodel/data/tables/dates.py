@@ -8,11 +8,16 @@ import pandas as pd
 
 from automodel.arrays import Array
 
-DAY_OR_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)( .*)?")
+DAY_OR_MONTH = re.compile(r"(\d\d?)([-/.]|\. )(\d\d?)\2(\d{4}|\d\d)(?:,?( .*))?")
 EAST_ASIAN = re.compile(r"(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]( .*)?")
 DATE = re.compile(
     rf"{DAY_OR_MONTH.pattern}|\d{{4}}[-/.]\d\d?[-/.]\d\d?([t ].*)?|{EAST_ASIAN.pattern}"
-    r"|(\w+,? )?(\d\d?[-. ]+[a-z]{3,9}\.?|[a-z]{3,9}\.? \d\d?)[-, ]+(\d{4}|\d\d)( .*)?"
+    r"|(\w+,? )?(\d\d?(st|nd|rd|th)?[-. ]+[a-z]{3,9}\.?|[a-z]{3,9}\.? \d\d?(st|nd|rd|th)?)[-, ]+(\d{4}|\d\d)( .*)?"
+)
+MONTH = re.compile(
+    r"(19|20)\d\d[-/](0[1-9]|1[0-2])|(0[1-9]|1[0-2])[-/](19|20)\d\d"
+    r"|(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(tember)?|oct(ober)?|(nov|dec)(ember)?)"
+    r"[- ](19|20)\d\d"
 )
 SPREADSHEET_1970 = 25_569  # Spreadsheets count days from the end of 1899.
 DAYS_PER_YEAR = 365.2425
@@ -21,7 +26,7 @@ DAYS_PER_YEAR = 365.2425
 def day_comes_first(words: Iterable[str]) -> bool | None:
     """What dates such as 31/01/2024 show about the order, or None if they leave it open."""
     parts = [match for word in words if (match := DAY_OR_MONTH.fullmatch(word))]
-    if any(int(part[1]) > 12 or part[2] == "." for part in parts):
+    if any(int(part[1]) > 12 or "." in part[2] for part in parts):
         return True
     return False if any(int(part[3]) > 12 for part in parts) else None
 
@@ -32,8 +37,10 @@ def depends_on_order(word: str) -> bool:
 
 
 def days_of_words(words: Sequence[str], dayfirst: bool) -> Array:
-    """NaN for a word that is no date."""
-    texts = [_year_first(word, dayfirst).upper() if DATE.fullmatch(word) else None for word in words]
+    """NaN for a word that is no date. A month stands for its first day."""
+    texts = [
+        _year_first(word, dayfirst).upper() if DATE.fullmatch(word) or MONTH.fullmatch(word) else None for word in words
+    ]
     return days_of_times(pd.to_datetime(pd.Series(texts, dtype=object), format="mixed", utc=True, errors="coerce"))
 
 

@@ -83,7 +83,9 @@ def _is_called(sheet: Sheet, name: str) -> bool:
 def _looks_like_data(header: list[str], body: list[Row], wanted: set[str]) -> bool:
     """Years, wavelengths and 0, 1, 2 are numbers that name columns, but they run in order."""
     below = [cells for _, cells in body[:HEADER_DEPTH] if len(cells) == len(header)]
-    below = [cells for cells in below if any(key(cell) != key(name) for cell, name in zip(cells, header, strict=True))]
+    # The header again, perhaps with a new name for a column, shows nothing about the data.
+    spared = 0 if any(read_quantity(key(name)) for name in header) else int(len(header) > 3)
+    below = [cells for cells in below if sum(key(a) != key(b) for a, b in zip(cells, header, strict=True)) > spared]
     if len(below) < 5:
         return False
     numbers, recurring, new = [], 0, 0
@@ -109,6 +111,8 @@ def _table(source: str, header: list[str], body: list[Row], delimiter: str | Non
     _check_shape(source, len(body), len(header))
     check_size(source, 0, len(body) * len(header) // 4)
     names = list(map(tidy, header))
+    if names[0] == "#" and not any(len(cells) == len(names) for _, cells in body):
+        names.pop(0)  # NumPy writes the header as a comment.
     # Under a single name, two fields are likelier a number with a decimal comma.
     if len(names) > 1 and not numbered and _has_row_names(body, len(names)):
         names.insert(0, "")  # R leaves the row names' column out of the header.

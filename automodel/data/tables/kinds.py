@@ -6,7 +6,7 @@ import numpy as np
 
 from automodel.arrays import Array
 from automodel.data.tables.cells import is_numeric
-from automodel.data.tables.dates import DATE, days_of_numbers
+from automodel.data.tables.dates import DATE, MONTH, days_of_numbers
 from automodel.data.tables.quantities import conversion
 from automodel.data.tables.table import ROW_NAME
 from automodel.data.tables.values import Values
@@ -18,12 +18,13 @@ MANY = 20  # distinct numbers, which are then measurements rather than classes
 MOST_MARKERS = 5
 NO_VALUE = re.compile(
     r"unknown|not (available|applicable|measured|recorded)|no data|pending|tb[acd]|n[./]?[ad]\.?|k\. ?a\.|unbekannt"
-    r"|inconnue?|desconocid[oa]|нет данных|不明|未知"
+    r"|inconnue?|desconocid[oa]|нет данных|不明|未知|undefined|\((blank|null|empty)\)|bdl|trace|< ?\D+|[\W_]+"
 )
-ID_NAME = re.compile(r"(?i:(.*[ _.-])?(id|index|key|uuid|no\.?|nr|number)|#|row)|.*[a-z](Id|ID)")
+RUN_ON_ID = "(customer|user|client|patient|subject|store|product|item|order)id|(kunden|artikel|auftrags)(nummer|nr)"
+ID_NAME = re.compile(rf"(?i:(.*[ _.-])?(id|index|key|uuid|no\.?|nr|number)|#|row|{RUN_ON_ID})|.*[a-z](Id|ID)")
 CODE_NAME = re.compile(
-    r"(?i:(.*[ _.-])?(id|code|(zip|post|postal)(code)?|plz|postleitzahl|cep|fips|naics|sku|type|category)"
-    r"|c[oó]digo.*|code[ _]postal)|.*[a-z](Id|ID|Code|Zip|Type|Category|SubClass)"
+    r"(?i:(.*[ _.-])?(id|code|(zip|post|postal)(code)?|pincode|plz|postleitzahl|cep|fips|naics|sku|type|category)"
+    rf"|c[oó]digo.*|code[ _]postal|邮编|郵便番号|{RUN_ON_ID})|.*[a-z](Id|ID|Code|Zip|Type|Category|SubClass)"
 )
 DATE_NAME = re.compile(
     r"(?i:.*(?<!up)(date|datum|timestamp|日期|日付)|(date|fecha|дата)[ _].*|day|dob|fecha|дата|.*_at)"
@@ -41,7 +42,9 @@ def infer_kind(values: Values, name: str) -> str:
         return "date"
     cells, present = values.cells(name), ~values.gaps(name)
     dated = cells.by_row([bool(DATE.fullmatch(word)) for word in cells.words]) & ~cells.is_number
-    if present.any() and dated[present].mean() >= MOSTLY:
+    # Months must all fit, since seasons such as 2011-12 and 2012-13 look much the same.
+    months = (place >= 0 and MONTH.fullmatch(cells.words[place]) for place in cells.word[present])
+    if present.any() and (dated[present].mean() >= MOSTLY or all(months)):
         return "date"
     if holds_numbers(values, name):
         return _kind_of_numbers(values, name)

@@ -57,7 +57,7 @@ def open_table(source: str | Path | pd.DataFrame, expected: Sequence[str], readi
         return Values(replace(table, is_file=False), spelling)
     expected = () if reading.header is False else expected
     sheet, encoding = (None if value is None else str(value) for value in (reading.sheet, reading.encoding))
-    hints = Hints(expected, sheet, encoding, reading.delimiter, detect_encoding=not reading.literal)
+    hints = Hints(expected, sheet, encoding, reading.delimiter, reading.literal)
     try:
         sheets = read_sheets(Path(str(source)).expanduser(), hints)
         header = True if reading.literal and reading.header is None else reading.header

@@ -5,13 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-CURRENCY_SIGNS = "$€£¥₹₽₩₺₪฿₫₴₦₱"
-CURRENCY = (
-    rf"(?:us|[racs]|au|ca|hk|nz|nt)?\$|[{CURRENCY_SIGNS}]|rs\.?|s?fr\.?|kr\.?|rp\.?|rm|zł|kč|руб\.?|円|元|원"
-    "|usd|eur|gbp|chf|jpy|cny|rmb|inr|cad|aud|nzd|sek|nok|dkk|pln|czk|huf|rub|brl|mxn|zar|krw|try|sgd|hkd|aed|idr"
-    "|thb|php|myr|vnd|twd|ils|sar|egp|ngn|kes|pkr|bdt|ars|clp|cop|pen|uah|ron|bgn|isk"
-)
-SAME_CURRENCY = {"usd": "$", "us$": "$", "eur": "€", "gbp": "£", "inr": "₹"}
+from automodel.data.tables.currencies import CURRENCY, CURRENCY_SIGNS, LEADING, SAME_CURRENCY
+
 SIGNS = str.maketrans({"−": "-", "–": "-", **dict.fromkeys(f"{CURRENCY_SIGNS}%'’ ")})
 NUMBER = {
     mark: re.compile(
@@ -23,12 +18,15 @@ NUMBER = {
 LETTER = r"[^\W\d_]"
 QUANTITY = re.compile(
     rf"(?P<bound>[<>≤≥]=?|[~≈]|(?:ca|approx|about|circa)\.?)? ?"
-    rf"(?P<before>[-+−–(▲△ ]*)(?P<currency>{CURRENCY})?(?P<between>[-+−–( ]*)"
-    r"(?P<digits>[.,]?\d(?:[\d.,'’ ]*\d)?(?:e[+-]?\d+)?)(?:[.,][-–]{1,2})?(?P<after>[-−+)]?)"
+    rf"(?P<before>[-+−–(▲△ ]*)(?P<currency>{CURRENCY}|{LEADING})?(?P<between>[-+−–( ]*)"
+    r"(?P<digits>[.,]?\d(?:[\d.,'’ ]*\d)?(?:e[+-]?\d+)?)(?:[.,][-–]{1,2}| ?/[-=])?(?P<after>[-−+)]?)"
     rf"(?P<space> ?)"
-    rf"(?P<unit>(?:{LETTER}|[{CURRENCY_SIGNS}%‰°/\"′])(?:{LETTER}|[{CURRENCY_SIGNS}/.°·′]|(?<=/)100 ?){{0,14}}"
+    rf"(?P<unit>(?:{LETTER}|[{CURRENCY_SIGNS}%‰°/\"′])(?:{LETTER}|[{CURRENCY_SIGNS}/.°·′]|(?<=/)100 ?|[23]/){{0,14}}"
     rf"[23]?(?: (?:{LETTER}{{1,9}}\.?|[{CURRENCY_SIGNS}])){{0,2}})?(?P<end>[-−)]?)"
 )
+# As in 5'11", 5 ft 11 in or 1h 30min.
+TWO_UNITS = re.compile(r"(\d{1,4}) ?([a-z]{1,8}\.?|['’′]) ?(\d\d?(?:\.\d+)?) ?([a-z]{1,8}\.?|[\"”]|''|′′|)")
+FOOT = "'’′"
 BOUNDS = {"<": -1, "≤": -1, ">": 1, "≥": 1}
 LONGEST = 80
 
@@ -36,15 +34,20 @@ MULTIPLES = {"": 1, "k": 1e3, "thousand": 1e3, "万": 1e4, "lakh": 1e5, "lac": 1
 MULTIPLES |= {"million": 1e6, "crore": 1e7, "億": 1e8, "亿": 1e8, "b": 1e9, "bn": 1e9, "billion": 1e9}
 # Units that can be converted into one another, each with its size.
 FAMILIES: tuple[dict[str, float], ...] = (
-    {"mg": 1e-3, "g": 1, "kg": 1e3, "t": 1e6, "oz": 28.349523125, "lb": 453.59237, "г": 1, "кг": 1e3},
-    {"mm": 1e-3, "cm": 0.01, "m": 1, "km": 1e3, "in": 0.0254, "ft": 0.3048, "mi": 1609.344, "mile": 1609.344},
+    {"mg": 1e-3, "g": 1, "kg": 1e3, "t": 1e6, "oz": 28.349523125, "lb": 453.59237, "г": 1, "кг": 1e3}
+    | {"gram": 1, "kilo": 1e3, "kilogram": 1e3, "ounce": 28.349523125, "pound": 453.59237},
+    {"mm": 1e-3, "cm": 0.01, "m": 1, "km": 1e3, "in": 0.0254, "ft": 0.3048, "mi": 1609.344, "mile": 1609.344}
+    | {"meter": 1, "metre": 1, "inch": 0.0254, "inche": 0.0254, "foot": 0.3048, "feet": 0.3048},
     {"ml": 1e-3, "cl": 0.01, "dl": 0.1, "l": 1, "m3": 1e3},
     {"m2": 1, "sqm": 1, "ha": 1e4, "km2": 1e6, "ft2": 0.09290304, "sqft": 0.09290304, "acre": 4046.8564224},
     {"ms": 1e-3, "s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
     | {"day": 86_400, "week": 604_800, "month": 2_629_746, "year": 31_556_952, "yr": 31_556_952},
     {"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12},
     MULTIPLES,
+    {"cr": 1, "dr": -1},  # a ledger's credit and debit
+    {"cr": 100, "lakh": 1, "lac": 1},  # crores
 )
+OTHER_SIDE = {"cr": "dr", "dr": "cr"}
 
 
 class Quantity(NamedTuple):
@@ -62,10 +65,14 @@ class Quantity(NamedTuple):
     doubtful: bool = False
 
 
-def read_quantity(word: str) -> Quantity | None:
-    """The number in a word, which `text.key` has normalised, or None if it is no number."""
+def read_quantity(word: str, literal: bool = False) -> Quantity | None:
+    """The number in a word, which `text.key` has normalised, or None. `literal` is as in `values.Spelling`."""
     if len(word) > LONGEST:
         return None
+    if not literal and (parts := TWO_UNITS.fullmatch(word)):
+        summed = _in_two_units(parts)
+        if summed or parts[2] in FOOT:  # Otherwise the apostrophe would be taken to part thousands.
+            return summed
     if values := _values(word):
         return Quantity(*values, next((letter for letter in word if letter in f"{CURRENCY_SIGNS}%"), ""))
     if not (parts := QUANTITY.fullmatch(word)) or not (values := _values(parts["digits"])):
@@ -82,6 +89,17 @@ def read_quantity(word: str) -> Quantity | None:
     known = is_known(unit) and unit not in ("b", "g", "s", "t", "l", "h")
     doubtful = not (known or sign or not unit.isascii() or (parts["space"] and (parts["unit"] or "").count(" ") < 2))
     return Quantity(factor * values[0], factor * values[1], SAME_CURRENCY.get(sign, sign), unit, bound, doubtful)
+
+
+def _in_two_units(parts: re.Match[str]) -> Quantity | None:
+    """Their sum, in the smaller one."""
+    large, small = ("ft", "in") if parts[2] in FOOT else (_standard(parts[2]), _standard(parts[4]))
+    if large in ("h", "hr") and small == "m":
+        small = "min"
+    if not small or not (factor := conversion(large, small)) > max(1, float(parts[3])):
+        return None
+    total = float(parts[1]) * factor + float(parts[3])
+    return Quantity(total, total, unit=small)
 
 
 def _values(word: str) -> tuple[float, float] | None:
@@ -107,6 +125,8 @@ def is_known(unit: str) -> bool:
 def common_unit(units: Sequence[str], money: bool) -> str:
     """The unit to hold a column in, from those that it has, the commonest first. A bare number has the unit ""."""
     named = [unit for unit in units if unit]
+    if "" in units and len(named) == 1 and named[0] in OTHER_SIDE:  # A ledger may mark only its rarer side.
+        return OTHER_SIDE[named[0]]
     are_multiples = len(units) > 1 and set(units) <= MULTIPLES.keys() and (money or named != ["m"])
     return "" if are_multiples or not named else named[0]
 

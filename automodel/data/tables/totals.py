@@ -64,8 +64,11 @@ def find_totals(values: Values) -> Array:
         if len(rest) and all(sums_up(row, rest) for row in range(start, rows)):
             found[start:] = True
             break
-    rest = numbers[1:][~found[1:]]
-    found[0] = bool(len(rest)) and sums_up(0, rest)
+    for stop in range(max(1, int(words.labelled[:EDGE].cumprod().sum())), 0, -1):
+        rest = numbers[stop:][~found[stop:]]
+        if len(rest) and all(sums_up(row, rest) for row in range(stop)):
+            found[:stop] = True
+            break
     return found
 
 

@@ -19,17 +19,19 @@ from automodel.errors import InputError
 
 MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", r"\n", "?", ".", "--", "missing"}
 # Among words, these are categories.
-MISSING_NUMBER = {"none", "nil", "-", "–", "—", "..", "...", ":", "#value!", "#div/0!", "#ref!", "#num!", "#name?"}
-MISSING_NUMBER |= {"$ -", "$-", "£ -", "£-", "€ -", "- €", "#null!", "#nv", "#wert!", "#n/d", "#н/д"}
+MISSING_NUMBER = {"none", "nil", "-", "–", "—", "..", "...", ":", "$ -", "$-", "£ -", "£-", "€ -", "- €"}
+SPREADSHEET_ERROR = re.compile(r"#([^\s\d#]+(/0)?[!?]|\w/\w|nv)|err:\d+")  # in any of its languages
 REGION_CODE = re.compile(r"(?!NO$|OK$)[A-Z]{2}|EMEA|APAC|LATAM")
 LARGEST = 1e30
+FEWEST_UNCLEAR = 10
 
 
 @dataclass(frozen=True)
 class Spelling:
     """How a file writes its values. What is None is worked out from the values, or refused where it cannot be.
 
-    `literal` is for models of format version 1, which matched `missing` and categories by their text alone.
+    `literal` is for models of format version 1, which matched `missing` and categories by their text alone, and
+    read 5'11 as 511.
     """
 
     decimal: str | None = None
@@ -65,13 +67,14 @@ class Values:
     def cells(self, name: str) -> Cells:
         """What each cell of a column holds."""
         if name not in self._cells:
-            self._cells[name] = Cells.read(self.table.cells[name])
+            self._cells[name] = Cells.read(self.table.cells[name], self.spelling.literal)
         return self._cells[name]
 
     def gaps(self, name: str) -> Array:
         """The rows that are missing, if the column holds numbers or dates."""
         cells = self.cells(name)
-        gaps = cells.among(self._missing | MISSING_NUMBER)
+        errors = [word for word in cells.words if word.startswith(("#", "err:")) and SPREADSHEET_ERROR.fullmatch(word)]
+        gaps = cells.among(self._missing.union(MISSING_NUMBER, errors))
         if not self._codes:
             return gaps
         if not self.spelling.literal:
@@ -110,6 +113,12 @@ class Values:
         factors = {other: conversion(other, unit) for other in {quantity.unit for quantity in cells.quantities}}
         numbers = numbers * cells.by_row([factors[quantity.unit] for quantity in cells.quantities], 1.0)
         self._refuse(name, ~gaps & np.isnan(numbers), f"in {unit!r}, the column's unit")
+        named = cells.by_row([bool(quantity.unit) for quantity in cells.quantities]) & ~gaps
+        if unit and named.any() and (bare := ~named & ~gaps & (numbers != 0)).any():
+            self.table.warn(
+                f"Column {name!r} has a unit on some numbers, as in {self.table.cell(name, int(named.argmax()))!r}. "
+                f"Those without one are taken to be in {unit!r}: rows {self.table.rows(bare, 5)}."
+            )
         return numbers
 
     def bounds(self, name: str) -> Array:
@@ -138,6 +147,12 @@ class Values:
                 raise InputError(
                     f"In column {name!r} of {self.table.source}, the comma in {example!r} may mark decimals or "
                     "thousands. Settle it with data.decimal=comma or data.decimal=point."
+                )
+            # Real decimals would hardly all have three digits, and none a 0 before the point.
+            if not marks and "," not in example and unclear.sum() >= FEWEST_UNCLEAR:
+                self.table.warn(
+                    f"In column {name!r} of {self.table.source}, the point in {example!r} is read as a decimal mark. "
+                    "If it parts thousands, pass data.decimal=comma."
                 )
             marks = marks or {"," if "," in example else "."}
         return "," if marks == {","} else "."

@@ -42,6 +42,12 @@ CLUTTERED = {
     "footnote as wide as a row": CLEAN + "Note: prices are in francs, with tax, in Bern, Basel, Chur, and Zug\n",
     "footnote in the target": CLEAN + ",,,,,Confidential\n",
     "footnote in Japanese": CLEAN + "出典：総務省,,,,,\n",
+    "a year": CLEAN + "2024\n",
+    "a year as a heading": inserted(20, "2024,,,,,\n"),
+    "keys to footnotes": CLEAN + "1,with returns,,,,\n:,not available,,,,\n",
+    "numbers of the columns": inserted(0, "(1),(2),(3),(4),(5),(6)\n"),
+    "mean and total on top": inserted(0, summary("Mean", how="mean") + summary("Total")),
+    "header again, with a new name": inserted(20, HEADER.replace("town", "place")),
     "count of rows": CLEAN + "(40 rows affected)\n",
     "comment": inserted(20, "# checked by hand, twice\n"),
     "units": inserted(0, ",kg,,,CHF,\n"),
@@ -65,6 +71,20 @@ def test_the_list_gives_the_row_and_what_it_held():
     )
 
 
+def test_a_lone_year_is_no_target():
+    content = SHOP[["price", "town", "Größe"]].to_csv(index=False)
+    assert_identical(tensors(load(content + "2024,,\n")), tensors(load(content)))
+
+
+def test_a_ruled_line_is_passed_over():
+    assert_identical(tensors(load(inserted(20, "---,---,---,---,---,---\n"))), tensors(load()))
+
+
+def test_joined_files_with_their_columns_in_another_order_are_refused():
+    with pytest.raises(ValueError, match=r"Row 42 .* another order"):
+        load(CLEAN + SHOP.iloc[:, [0, 4, 2, 3, 1, 5]].to_csv(index=False))
+
+
 def test_a_footnote_under_two_columns_is_no_class():
     content = SHOP[["town", "price"]].to_csv(index=False) + "Unaudited,\n"
     assert load(content, "town").source.class_names == ["Bern", "St. Gallen", "Zürich"]
@@ -81,6 +101,11 @@ def test_a_footnote_under_two_columns_is_no_class():
         pd.DataFrame({"a": [0, 1, 0, 0, 0, 1], "price": [1, 0, 0, 0, 0, 1]}),
         pd.concat([SHOP, pd.DataFrame({"order id": ["A040"]})]),
         pd.concat([SHOP, pd.DataFrame({"town": ["Bern"]})]),
+        pd.DataFrame({"year": range(2000, 2026), "price": [*range(24), None, None], "remark": ""}),
+        pd.DataFrame({"area": [*range(900, 920), 1500, 2000], "price": [*range(20), None, None], "remark": ""}),
+        pd.DataFrame({"site": list("abcdef"), "tin": ["ND", *"12345"], "zinc": ["ND", *"52341"], "price": 0.5}),
+        pd.DataFrame({"town": ["Bern"] * 9 + ["La Tour de Peilz"], "x": [*range(9), None], "price": [*range(9), 4.5]}),
+        pd.DataFrame({"a": [1, 3, 2, 2], "b": [2, 1, 1, 3], "price": [3, 1, 2, 2]}),
         pd.DataFrame({"review": ["a fine thing indeed", "not so very good", "it is all right"], "price": [1, 2, None]}),
     ],
 )

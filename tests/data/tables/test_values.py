@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from automodel.data.tables.kinds import infer_kind
@@ -27,6 +28,15 @@ def features(splits):
         (["R$ 1.234,50", "R$ 2,00"], [1234.5, 2]),
         (["₹1,23,456.50", "₹20"], [123456.5, 20]),
         (["$1.2M", "$300K", "$950"], [1.2e6, 3e5, 950]),
+        (["Ft 12", "Ft 1 200", "-Ft 5"], [12, 1200, -5]),
+        (["R1,200.50", "R 30", "KSh40", "MX$ 5", "₡6", "QAR 7"], [1200.5, 30, 40, 5, 6, 7]),
+        (["Rs 500/-", "Rs. 1,200.50/-"], [500, 1200.5]),
+        (["12.50 CR", "3 CR", "4 DR"], [12.5, 3, -4]),
+        (["12.50", "3", "4 CR"], [12.5, 3, -4]),
+        (["85 Lac", "90 Lac", "1.2 Cr"], [85, 90, 120]),
+        (["5'11\"", "6'0", "5 ft 2 in"], [71, 72, 62]),
+        (["1h 30m", "45 min", "2 hours"], [90, 45, 120]),
+        (["1", "#¡DIV/0!", "#VALEUR!", "#N/B", "Err:502"], [1, NAN, NAN, NAN, NAN]),
         (["1200円", "▲300円"], [1200, -300]),
         (["<0.5", "≥ 9", "10+", "~3", "1", "2", "4", "5", "6", "7"], [0.5, 9, 10, 3, 1, 2, 4, 5, 6, 7]),
     ],
@@ -35,6 +45,23 @@ def test_numbers_as_people_write_them(words, expected):
     values = column(*words)
     assert infer_kind(values, "name") == "number"
     np.testing.assert_allclose(values.numbers("name"), expected)
+
+
+@pytest.mark.parametrize(
+    ("words", "warning"),
+    [
+        (["12", "1O", "13"], "as in '1O'. Those without one are taken to be in 'o': rows 2, 4"),
+        ([f"{price}.500 €" for price in range(90, 100)], "If it parts thousands, pass data.decimal=comma"),
+    ],
+)
+def test_a_guess_about_numbers_is_pointed_out(words, warning):
+    values = column(*words)
+    values.numbers("name")
+    assert warning in values.table.warnings[0]
+
+
+def test_a_model_of_format_version_1_still_gets_feet_and_inches_as_digits():
+    assert column("5'11", literal=True).numbers("name").tolist() == [511]
 
 
 def test_units_that_cannot_be_converted_are_refused():
@@ -56,6 +83,11 @@ def test_units_that_cannot_be_converted_are_refused():
         ("order date", range(45000, 45080, 2), "date"),
         ("sales", range(45000, 45080, 2), "number"),
         ("income", ["<=50K", ">50K"] * 20, "category"),
+        ("district", ["BS1", "BS8", "R12", "TL2"] * 10, "category"),
+        ("pace", ["5'30", "5'45", "6'15", "6'05"] * 10, "category"),
+        ("month", pd.date_range("2020", periods=40, freq="MS").strftime("%Y-%m"), "date"),
+        ("season", [f"{2000 + year % 14}-{year % 14 + 1:02}" for year in range(40)], "category"),
+        ("seen", ["31. 1. 2024", "31/01/2024, 10:30", "March 3rd, 2024", "2024-05-06"] * 10, "date"),
         ("drive", ["2WD", "4WD"] * 20, "category"),
         ("cabin", ["1st", "2nd", "3rd", "1st"] * 10, "category"),
         ("band", ["<18", "18-25", "26-65", ">65"] * 10, "category"),

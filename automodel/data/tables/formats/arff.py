@@ -11,12 +11,13 @@ from automodel.errors import InputError
 ARFF_START = re.compile(r"(?:\s|%[^\r\n]*+)*+@relation\b", re.IGNORECASE)
 QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 ATTRIBUTE = re.compile(rf"@attribute\s+({QUOTED}|[^\s{{]+)\s*(.+)", re.IGNORECASE)
+COMMENT = re.compile(rf"({QUOTED})|\s%.*")
 FIELD = re.compile(rf"(?:^|,)\s*+((?:\d+\s+)?(?:{QUOTED})(?=\s*+(?:,|$))|[^,]*)")
 
 
 def read_arff(source: str, name: str, text: str) -> Sheet:
     """Nominal attributes are categories, even where their values are numbers."""
-    numbered = ((number, line.strip()) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1))
+    numbered = ((number, _uncommented(line).strip()) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1))
     lines = ((number, line) for number, line in numbered if line and not line.startswith("%"))
     names, kinds, omitted = [], {}, []
     for _, line in lines:
@@ -34,6 +35,11 @@ def read_arff(source: str, name: str, text: str) -> Sheet:
         if len(cells) != len(names):
             raise InputError(f"Row {number} of {source} does not fit the {len(names)} ARFF attributes. Mend that row.")
     return Sheet(name, frame=pd.DataFrame(rows, index=list(data), columns=names, dtype=object), kinds=kinds)
+
+
+def _uncommented(line: str) -> str:
+    """A % that touches a value, as in 50%, is taken as part of it."""
+    return COMMENT.sub(lambda match: match[1] or "", line) if "%" in line else line
 
 
 def _dense(line: str) -> list[str]:

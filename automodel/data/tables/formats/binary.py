@@ -39,13 +39,13 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
-def read_workbook(source: str, content: bytes) -> list[Sheet]:
+def read_workbook(source: str, content: bytes, fill_merged: bool) -> list[Sheet]:
     """Every sheet of an Excel or OpenDocument workbook."""
     from python_calamine import CalamineWorkbook
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        grids = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
+        grids = {name: _grid(book.get_sheet_by_name(name), fill_merged) for name in book.sheet_names}
     except (KeyboardInterrupt, SystemExit, MemoryError):
         raise
     except BaseException as error:  # A panic in the Rust reader is no Exception.
@@ -55,6 +55,17 @@ def read_workbook(source: str, content: bytes) -> list[Sheet]:
     return [
         Sheet(name, filled(enumerate((list(map(cell_text, row)) for row in grid), 1))) for name, grid in grids.items()
     ]
+
+
+def _grid(sheet: Any, fill_merged: bool) -> list[list[Any]]:
+    """A cell that is merged down several rows is stored in the first alone, but holds for all that have values."""
+    grid = sheet.to_python(skip_empty_area=False)
+    # Only Excel's merged cells are reported, and only by newer versions of the reader.
+    for (top, left), (bottom, _) in (fill_merged and getattr(sheet, "merged_cell_ranges", None)) or ():
+        for row in grid[top + 1 : bottom + 1]:
+            if left < len(row) and any(cell != "" for cell in row):
+                row[left] = grid[top][left]
+    return grid
 
 
 def read_parquet(source: str, name: str, content: bytes) -> Sheet:

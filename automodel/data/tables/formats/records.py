@@ -10,8 +10,9 @@ from automodel.data.tables.formats.sheet import Sheet, cell_text, filled
 from automodel.data.tables.formats.sizes import check_size
 from automodel.errors import InputError
 
-JSON_START = re.compile(r'\s*(?://[^\n]*\n\s*)?(\{\s*["\'}]|\[\s*[\[{\]])')
+JSON_START = re.compile(r'\s*(?://[^\n]*\n\s*)?(\{\s*["\'}]|\[\s*[\[{\]]|\["[^\n]*"\]\s*\n\[)')
 SPACE = re.compile(r"\s*")
+MOST_FACTS = 30  # around the records, in what a web service returns
 
 
 def read_json(source: str, name: str, text: str) -> list[Sheet]:
@@ -41,11 +42,17 @@ def _sheets(source: str, name: str, document: Any) -> list[Sheet]:
         return [_records(source, name, document)]
     if _all(document, list):
         return [Sheet(name, filled(enumerate((list(map(cell_text, row)) for row in document), 1)))]
+    if isinstance(document, list):  # A web service may put the records after facts about them.
+        return [_records(source, name, rows) for rows in document if _all(rows, dict)]
     if not isinstance(document, dict) or not document:
         return []
-    if isinstance(names := document.get("columns"), list) and _all(document.get("data"), list):
-        return [Sheet(name, list(enumerate(list(map(cell_text, row)) for row in (names, *document["data"]))))]
-    if lists := {part: rows for part, rows in document.items() if _all(rows, dict)}:
+    inner = _flattened(document)
+    grids = {part: rows for part, rows in inner.items() if _all(rows, list)}
+    if isinstance(names := document.get("columns"), list) and (rows := grids.get("data") or grids.get("rows")):
+        return [Sheet(name, list(enumerate(list(map(cell_text, row)) for row in (names, *rows))))]
+    # A layout by row or column has as many parts as those, and a list in one is only a cell's value.
+    is_wrapper = not _all(list(document.values()), dict) or len(inner) < MOST_FACTS
+    if is_wrapper and (lists := {part: rows for part, rows in inner.items() if _all(rows, dict)}):
         return [_records(source, part, rows) for part, rows in lists.items()]
     parts = list(document.values())
     if _all(parts, list) and len(set(map(len, parts))) == 1:

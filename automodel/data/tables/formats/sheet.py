@@ -1,6 +1,7 @@
 """What every format is read into."""
 
 import datetime
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -8,6 +9,7 @@ from typing import Any, Self
 import pandas as pd
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
+BLANK = re.compile(r"\s*|(?=[\s+:|]*+[-=_]{3})[-=_+:|\s]*")
 
 
 @dataclass(frozen=True)
@@ -47,5 +49,5 @@ def cell_text(value: Any) -> str:
 
 
 def filled(rows: Iterable[Row]) -> list[Row]:
-    """Without the empty rows."""
-    return [(line, cells) for line, cells in rows if any(map(str.strip, cells))]
+    """Without the empty rows, and the lines that a printed table is ruled with."""
+    return [(line, cells) for line, cells in rows if not BLANK.fullmatch(" ".join(cells))]

@@ -26,13 +26,16 @@ FENCE = re.compile(r"\A\s*```\w*(?=[\r\n])|```\s*\Z")
 
 @dataclass(frozen=True)
 class Hints:
-    """What is known about a file before it is opened. `expected` are names of its columns."""
+    """What is known about a file before it is opened. `expected` are names of its columns.
+
+    `literal` is for models of format version 1, which guessed no encoding and left merged cells empty.
+    """
 
     expected: Collection[str] = ()
     sheet: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
-    detect_encoding: bool = True
+    literal: bool = False
 
 
 def read_sheets(path: Path, hints: Hints) -> list[Sheet]:
@@ -53,12 +56,12 @@ def _read(source: str, name: str, content: bytes, hints: Hints, depth: int) -> l
     if content.startswith(b"PAR1"):
         return [binary.read_parquet(source, name, content)]
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        return _unfolded(source, binary.read_workbook(source, content), hints)
+        return _unfolded(source, binary.read_workbook(source, content, not hints.literal), hints)
     if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with packed.damage_named(source, "a workbook or zip archive"), zipfile.ZipFile(io.BytesIO(content)) as archive:
             if binary.is_workbook(archive.namelist()):
                 binary.check_workbook(source, archive)
-                return _unfolded(source, binary.read_workbook(source, content), hints)
+                return _unfolded(source, binary.read_workbook(source, content, not hints.literal), hints)
             refuse_foreign_zip(source, archive.namelist())
             members = packed.zip_members(source, archive, hints.sheet)
     elif re.match(rb"ustar(\0| {2}\0)", content[257:265]):
@@ -77,7 +80,7 @@ def _read(source: str, name: str, content: bytes, hints: Hints, depth: int) -> l
 
 
 def _read_text(source: str, name: str, content: bytes, hints: Hints) -> list[Sheet]:
-    text = decode(source, content, hints.encoding, hints.expected, hints.detect_encoding)
+    text = decode(source, content, hints.encoding, hints.expected, not hints.literal)
     if text[:20].lstrip().startswith("```"):
         text = FENCE.sub("", text)
     if JSON_START.match(text):

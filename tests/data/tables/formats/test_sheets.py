@@ -181,6 +181,30 @@ def test_nested_json_and_sparse_arff():
     assert (table.cells.to_numpy().tolist(), table.kinds) == ([["2.5", "3"], ["0", "4"]], {"b": "category"})
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        '{"response": {"count": 2, "items": [{"a": 1, "b": "x"}, {"a": 2, "b": "y"}]}}',
+        '[{"page": 1}, [{"a": 1, "b": "x"}, {"a": 2, "b": "y"}]]',
+        '{"columns": ["a", "b"], "rows": [[1, "x"], [2, "y"]]}',
+        '["a", "b"]\n[1, "x"]\n[2, "y"]\n',
+        "# a b\n1 x\n2 y\n",
+        "@relation r\n@attribute a real % in kg\n@attribute b {x,y}\n@data\n1,x % checked\n2,y\n",
+    ],
+)
+def test_what_other_programs_put_around_a_table(content):
+    FILE.write_text(content)
+    table = open_table(FILE, ["a"], Reading()).table
+    assert {name: table.texts(name).tolist() for name in table.cells} == {"a": ["1", "2"], "b": ["x", "y"]}
+
+
+def test_a_merged_cell_holds_for_all_its_rows():
+    frame = SHOP.sort_values("town")
+    FILE.write_bytes(written(frame.set_index(["town", "order id"]).to_excel))
+    assert open_table(FILE, ["price"], Reading()).table.texts("town").tolist() == frame.town.tolist()
+    assert open_table(FILE, ["price"], Reading(literal=True)).table.cell("town", 1) == ""
+
+
 def test_a_csv_file_that_a_spreadsheet_put_in_one_column():
     lines = pd.DataFrame(CLEAN.splitlines())
     for content in (text(lines, header=False), written(lambda file: lines.to_excel(file, index=False, header=False))):
