@@ -90,6 +90,7 @@ def load_table(
     else:
         other = open_table(test_path, [target, *used], replace(reading, sheet=None))
         other = labelled_rows(other, other.table.find(target, "data.target"), task, keys)
+        other.follow(None, values.comma_delimiter())
         tested = _labelled(other, target, keys, unit, weight)
         train = np.arange(len(own.targets))
         test = np.flatnonzero(tested.targets >= 0) if classes else np.arange(len(tested.targets))
@@ -118,6 +119,8 @@ def load_table(
     named = [name for name, kind in kinds.items() if kind == "identifier"]
     inputs: dict[str, Any] = {"kind": "table", "columns": columns, "identifiers": named, "dayfirst": values.dayfirst}
     inputs |= {"reading": {"dayfirst": dayfirst, "missing": as_list(missing)}, "ranges": ranges, "rules": RULES}
+    if comma_delimiter := values.comma_delimiter():
+        inputs["comma_delimiter"] = comma_delimiter
     if header is not None:
         inputs["layout"] = {"header": header, "columns": list(table.cells), "target": target}
     notes = _notes(

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -54,7 +55,7 @@ class Values:
             word: np.fmin(*quantity[:2]) if "," in word else quantity[0] for word, quantity in quantities.items()
         }
         self._cells: dict[str, Cells] = {}
-        self._file_marks: set[str] | None = None
+        self.comma_if_unclear = False  # as the decimal mark, since the training file had it
 
     def select(self, rows: Array) -> Self:
         """Only the rows of this mask."""
@@ -101,6 +102,8 @@ class Values:
         gaps = self.gaps(name) | cells.among(markers) if markers else self.gaps(name)
         mark = self.spelling.decimal or self._decimal_mark(name, gaps)
         numbers = np.where(gaps, np.nan, cells.with_point if mark == "." else cells.with_comma)
+        other_mark = ~gaps & cells.is_number & np.isnan(numbers)
+        self._refuse(name, other_mark, f"a number with {mark!r} as its decimal mark (data.decimal)")
         self._refuse(name, ~gaps & ~(np.abs(numbers) < LARGEST), "a finite number")
         if len(signs := [sign for sign in cells.tally("sign") if sign]) > 1:
             self.table.warn(f"Column {name!r} mixes {listed(signs)}. Its numbers are read as they stand, unconverted.")
@@ -133,16 +136,29 @@ class Values:
         point, comma = ~np.isnan(cells.with_point) & ~gaps, ~np.isnan(cells.with_comma) & ~gaps
         return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
 
+    @cached_property
+    def _file_marks(self) -> set[str]:
+        return set().union(*(self._settled_marks(name, self.gaps(name)) for name in self.table.cells))
+
+    def comma_delimiter(self) -> str | None:
+        """The file's delimiter, if it has decimal commas. A later file with that delimiter likely has them too."""
+        if self.table.delimiter in (None, ","):
+            return None
+        has_commas = self.spelling.decimal == "," if self.spelling.decimal else self._file_marks == {","}
+        return self.table.delimiter if has_commas else None
+
+    def follow(self, dayfirst: bool | None, comma_delimiter: str | None) -> None:
+        """Settle what this file leaves open as the training file did."""
+        self.dayfirst = dayfirst
+        self.comma_if_unclear = comma_delimiter is not None and comma_delimiter == self.table.delimiter
+
     def _decimal_mark(self, name: str, gaps: Array) -> str:
         cells, marks = self.cells(name), self._settled_marks(name, gaps)
         if len(marks) == 2:  # The rarer mark's values are then the ones refused.
             return "," if np.isnan(cells.with_comma).sum() < np.isnan(cells.with_point).sum() else "."
         if not marks and (unclear := ~gaps & cells.is_number & (cells.with_point != cells.with_comma)).any():
-            if self._file_marks is None:
-                self._file_marks = set().union(
-                    *(self._settled_marks(other, self.gaps(other)) for other in self.table.cells)
-                )
-            marks, example = self._file_marks, key(self.table.cell(name, int(unclear.argmax())))
+            marks = self._file_marks or ({","} if self.comma_if_unclear else set())
+            example = key(self.table.cell(name, int(unclear.argmax())))
             if len(marks) != 1 and "," in example and self.table.delimiter != ";":
                 raise InputError(
                     f"In column {name!r} of {self.table.source}, the comma in {example!r} may mark decimals or "

@@ -59,7 +59,7 @@ def _table(
     numbered = isinstance(data.columns, pd.RangeIndex) if isinstance(data, pd.DataFrame) else options.header is False
     if numbered and layout.get("header") is False:
         values = _named_as_in_training(values, layout)
-    values.dayfirst = inputs["dayfirst"]
+    values.follow(inputs["dayfirst"], inputs.get("comma_delimiter"))
     known, used = {ROW_NAME, *map(key, inputs["identifiers"])}, set(map(key, needed))
     table = values.table
     named = [name for name in table.cells if key(name) in known or (key(name) not in used and ID_NAME.fullmatch(name))]

@@ -3,8 +3,9 @@ import pandas as pd
 import pytest
 
 from automodel.data.tables.kinds import infer_kind
+from automodel.runs.prediction.inputs import read_inputs
 from tests.data.samples import shop
-from tests.data.tables.helpers import column, load, said, tensors
+from tests.data.tables.helpers import FILE, column, load, said, tensors
 from tests.toys import assert_identical
 
 NAN = np.nan
@@ -62,6 +63,20 @@ def test_a_guess_about_numbers_is_pointed_out(words, warning):
 
 def test_a_model_of_format_version_1_still_gets_feet_and_inches_as_digits():
     assert column("5'11", literal=True).numbers("name").tolist() == [511]
+
+
+@pytest.mark.parametrize(("delimiter", "expected"), [(";", 1250), (",", 1.25)])
+def test_a_new_file_like_the_training_file_has_its_decimal_comma(delimiter, expected):
+    inputs = load(shop()[["Größe", "price"]].to_csv(index=False, sep=";", decimal=",")).source.inputs
+    FILE.write_text(f"id{delimiter}Größe\na{delimiter}1.250\n", encoding="utf-8")
+    size = inputs["columns"][0]
+    [features] = read_inputs(FILE, inputs | {"ranges": {}}, {})[1]
+    assert float(features[0, 0]) * size["scale"] + size["centre"] == pytest.approx(expected)
+
+
+def test_the_other_decimal_mark_is_named_as_the_cause():
+    with pytest.raises(ValueError, match=r"'2\.5'.* ',' as its decimal mark"):
+        column("1,5", "2.5", "3,5").numbers("name")
 
 
 def test_units_that_cannot_be_converted_are_refused():
