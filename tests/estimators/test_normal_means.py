@@ -134,3 +134,17 @@ def test_without_a_penalty_only_the_papers_recipe_still_imputes_with_one(recipe,
     values = two_groups(6)[0]
     first, second = (fit(values, penalty=penalty, recipe=recipe) for penalty in ("gaps", None))
     assert np.array_equal(first.imputation_.cdf_values, second.imputation_.cdf_values) == same
+
+
+def test_a_few_huge_means_spoil_neither_themselves_nor_the_rest():
+    rng = np.random.default_rng(0)
+    means = np.append(np.zeros(25), 1000 * rng.normal(size=8))
+    values = rng.normal(means)
+    assert np.mean((fit(values).posterior_mean(values) - means) ** 2) < np.mean((values - means) ** 2)
+
+
+def test_a_new_value_far_from_all_atoms_keeps_about_its_raw_value():
+    model, values = fit(two_groups(12)[0]), np.array([-100.0, 15, 1e6])
+    np.testing.assert_allclose(model.posterior_mean(values), values, atol=0.2)
+    exact = np.transpose(stats.norm.interval(0.95, values))
+    np.testing.assert_allclose(model.posterior_interval(values), exact, rtol=0, atol=0.2)

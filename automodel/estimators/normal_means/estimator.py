@@ -26,6 +26,7 @@ CHUNK = 4096  # rows
 BANDWIDTH = 0.9  # times σ·n^(−1/5): how far the atoms are blurred for standard deviations and intervals
 RESOLUTION = 0.5  # times the median σ: a row that is more precise can see between the atoms
 PRECISE_BLUR = 2.0  # times √(resolution² − σ²): how far the atoms are blurred for such a row
+STRAY = 6.0  # times σ, from the nearest atom: the prior knows nothing of a value beyond
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,7 @@ class AMNormalMeans(BaseEstimator):
             prior = _in_units_of_noise(partial(_fit, recipe.iterations, floor=recipe.floor / rows), current, future)
         self.atoms_, self.weights_, self.spread_ = prior.atoms, prior.weights, prior.spread
         self._blur, self._resolution = BANDWIDTH * unit * rows**-0.2, RESOLUTION * unit
+        self._stray = STRAY
         self._fitted = (None, unit) if np.ptp(all_noise) == 0 else (all_values.copy(), all_noise.copy())
         if not counted.all():
             others = _simulate(prior, all_values[~counted], all_noise[~counted], draws, seed)
@@ -114,8 +116,8 @@ class AMNormalMeans(BaseEstimator):
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 1 kept neither, and answered as these make it.
-        super().__setstate__({"_resolution": 0.0, "_fitted": (None, 1.0), **state})
+        # Version 1 kept none of these, and answered as they make it.
+        super().__setstate__({"_resolution": 0.0, "_stray": np.inf, "_fitted": (None, 1.0), **state})
 
     def posterior_mean(self, y: ArrayLike, sigma: ArrayLike | None = None) -> Array:
         """The estimate of each μ, for the fitted values or new ones. `sigma` defaults to the one given to `fit`."""
@@ -143,7 +145,9 @@ class AMNormalMeans(BaseEstimator):
         prior = Mixture(atoms, np.bincount(which, self.weights_), self.spread_)
         # The atoms are only as fine as most rows can resolve, and a precise row must not be rounded to one of them.
         blur = PRECISE_BLUR * np.sqrt(np.maximum(self._resolution**2 - noise**2, 0))
-        blur = np.maximum(blur, blurred * self._blur)
+        # Nor must a value far from all atoms be pulled the whole way to one.
+        beyond = prior.distance(values) ** 2 - self._stray**2 * (noise**2 + blur**2 + prior.spread**2)
+        blur = np.maximum(np.sqrt(blur**2 + np.maximum(beyond, 0)), blurred * self._blur)
         chunks = gen_batches(len(values), CHUNK)
         return np.concatenate([summary(*prior.posterior(values[rows], noise[rows], blur[rows])) for rows in chunks])
 

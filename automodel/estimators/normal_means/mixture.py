@@ -12,6 +12,7 @@ from automodel.arrays import Array
 MAX_ATOMS = 200
 BIN_FROM = 2000  # rows
 REACH = 3.0  # in units of σ
+FAR = 10.0  # in units of σ: no atom so far away can have given rise to a value
 TINY = 1e-100
 
 
@@ -69,6 +70,11 @@ class Mixture:
     def _variance(self, sigma: Array) -> Array:
         return sigma**2 + self.spread**2
 
+    def distance(self, values: Array) -> Array:
+        """From each value to the nearest atom."""
+        nearest = np.searchsorted((self.atoms[:-1] + self.atoms[1:]) / 2, values)
+        return np.abs(values - self.atoms[nearest])
+
     def responsibilities(self, values: Array, sigma: Array) -> Array:
         """The chance of each atom, for each value."""
         joint = self._log_joint(values, sigma)
@@ -114,8 +120,13 @@ class Mixture:
         The best λ ≥ 0 projects the gradients' gap on a cone whose polar is the ordered cone, so one isotonic
         regression finds it. Steps are scaled as EM's are, which leaves no step size to choose.
         `floor` adds to λ where atoms are near, which merges them, and fades over a gap of a few σ.
+        The data must be in units of its median σ.
         """
         mixture = self
+        if future is not None:
+            # A value far from all atoms would drag the nearest, and through the gaps all others, without limit.
+            explained = self.distance(future.values) < FAR * np.sqrt(self._variance(np.maximum(future.sigma, 1)))
+            future = replace(future, shares=future.shares * explained)
         for _ in range(iterations):
             weights, descent, curvature = mixture.em_statistics(current)
             curvature = curvature + TINY
