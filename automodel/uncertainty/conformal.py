@@ -54,7 +54,7 @@ def effective_rows(weights: Array) -> float:
 
 def can_vouch(rows: float, level: float) -> bool:
     """Whether a new row beats the worst of so many others seldom enough for `level`."""
-    return round(level * (rows + 1), 9) <= rows
+    return level * (rows + 1) <= rows + 1e-9
 
 
 def relative_weights(weights: Array | None, rows: int) -> Array:

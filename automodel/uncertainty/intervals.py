@@ -1,5 +1,6 @@
 """Prediction intervals whose width and skew follow the row."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,6 +14,8 @@ from automodel.errors import check_number
 from automodel.uncertainty.conformal import can_vouch, effective_rows, quantile, relative_weights
 from automodel.uncertainty.leverage import Leverage
 from automodel.uncertainty.spread import Spread
+
+log = logging.getLogger(__name__)
 
 MOST_ROWS = 20_000
 MOST_PLACES = 9  # along the predictions, at which the two tails are measured
@@ -135,6 +138,13 @@ class IntervalCalibration:
         return places, np.array(tails)
 
     def _within_limits(self, ends: Array, predictions: Array) -> Array:
+        # Where training rows were predicted below 0 too, the limit is known to hold for such predictions.
+        if self.least >= 0 and self.predictions.min() >= 0 and (below := np.count_nonzero(ends[:, 1] < 0)):
+            log.warning(
+                "%d interval(s) lie wholly below 0, where no training target did, and are moved up. Those rows are "
+                "unlike the training rows, so do not rely on their intervals.",
+                below,
+            )
         if self.least > 0:
             # Positive, yet below all that was seen or is predicted.
             floor = np.where(predictions > 0, np.minimum(predictions, self.least), self.least) / 2

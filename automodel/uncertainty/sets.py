@@ -1,5 +1,6 @@
 """Prediction sets that hold each class as often as promised, however rare it is."""
 
+import logging
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,6 +9,8 @@ import numpy as np
 from automodel.arrays import Array
 from automodel.errors import check_number
 from automodel.uncertainty.conformal import can_vouch, effective_rows, relative_weights, surprise, threshold
+
+log = logging.getLogger(__name__)
 
 FEWEST_ALONE = 15  # rows for a class to be calibrated by itself
 FEWEST_POOLED = 5  # rows in all the smaller classes, for them to be calibrated together
@@ -44,17 +47,25 @@ class SetCalibration:
         return likely | (classes == probabilities.argmax(axis=1)[:, None])
 
     def _thresholds(self, classes: Array, level: float) -> Array:
-        def among(rows: Array | slice) -> float:
-            # A threshold from few rows falls short as often as not, so it aims one standard error higher.
-            size = effective_rows(self.weights[rows])
-            cautious = min(level + np.sqrt(level * (1 - level) / size), size / (size + 1))
-            return threshold(self.scores[rows], max(level, cautious), self.weights[rows])
-
         sizes = [effective_rows(self.weights[self.labels == label]) for label in classes]
-        alone = np.array([size >= FEWEST_ALONE and can_vouch(size, level) for size in sizes])
-        thresholds = np.array([among(self.labels == label) if alone[label] else 0.0 for label in classes])
-        if not alone.all():
-            pool = ~alone[self.labels]
-            # A stray label or two would otherwise be put in every set.
-            thresholds[~alone] = among(pool if pool.sum() >= FEWEST_POOLED else slice(None))
-        return thresholds
+        large = np.array(sizes) >= FEWEST_ALONE
+        own, pooled = self._peers(large), self._peers(large & [can_vouch(size, level) for size in sizes])
+        if not can_vouch(fewest := min(effective_rows(self.weights[rows]) for rows in own), level):
+            log.warning(
+                "%d training rows cannot vouch for level=%g; their class may be held less often.", fewest, level
+            )
+        # Pooling may only raise a threshold: among easier classes, a hard one would fare worse than at a lower level.
+        return np.max([[self._among(rows, level) for rows in peers] for peers in (own, pooled)], axis=0)
+
+    def _peers(self, alone: Array) -> list[Array]:
+        """The rows that set each class's threshold: its own if it is `alone`, or else those of all that are not."""
+        pool = np.flatnonzero(~alone[self.labels])
+        # A stray label or two would otherwise be put in every set.
+        pool = pool if len(pool) >= FEWEST_POOLED else np.arange(len(self.labels))
+        return [np.flatnonzero(self.labels == label) if own else pool for label, own in enumerate(alone)]
+
+    def _among(self, rows: Array, level: float) -> float:
+        # A threshold from few rows falls short as often as not, so it aims one standard error higher.
+        size = effective_rows(self.weights[rows])
+        cautious = min(level + np.sqrt(level * (1 - level) / size), size / (size + 1))
+        return threshold(self.scores[rows], cautious, self.weights[rows])

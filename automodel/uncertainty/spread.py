@@ -18,6 +18,7 @@ COST = 2.0  # log likelihood that a term must gain to be kept
 OUTLIER = 6.0  # times the spread, beyond which an error counts no further
 FEWEST_FOR_FOREST = 100  # distinct rows
 HEAVIEST_TAILS = 5.0  # degrees of freedom
+FEWEST_UNUSUAL = 10  # rows that differ from a value which most share, for them to be a kind and not slips
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,18 @@ def _fit_log_size(terms: Array, sizes: Array, weights: Array) -> tuple[float, Ar
 
 
 def tail_chance(predictions: Array, targets: Array) -> Array:
-    """The chance of an error as large as each row's, given that row's own spread and the errors' skew and tails."""
+    """The chance of an error as large as each row's, given that row's own spread and the errors' skew and tails.
+
+    If most targets are one value, as insurance claims are 0, the others are also judged among themselves. They would
+    otherwise all be far out, just for differing from it.
+    """
+    chance, unusual = _tail_chance(predictions, targets), targets != np.median(targets)
+    if FEWEST_UNUSUAL <= unusual.sum() < len(targets) / 2:
+        chance[unusual] = np.maximum(chance[unusual], _tail_chance(predictions[unusual], targets[unusual]))
+    return chance
+
+
+def _tail_chance(predictions: Array, targets: Array) -> Array:
     errors = targets - predictions
     relative = errors / Spread.fit(predictions, errors, np.ones(len(errors)))[1]
     relative -= np.median(relative)

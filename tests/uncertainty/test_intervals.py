@@ -6,6 +6,7 @@ from automodel.imputation.engine import impute
 from automodel.imputation.predictive import Gaussian
 from automodel.imputation.splits import Plan
 from automodel.uncertainty.intervals import IntervalCalibration
+from automodel.uncertainty.spread import tail_chance
 from automodel.uncertainty.storage import from_arrays, to_arrays
 
 
@@ -90,3 +91,20 @@ def test_an_average_of_models_gets_the_narrower_interval_that_it_has_earned(rng)
     )
     expected = 2 * norm.ppf(0.95) * np.std(targets - own_errors.mean(axis=0))
     assert np.diff(calibration.intervals(rng.normal(0, 0.4, 500), 0.9)).mean() == pytest.approx(expected, rel=0.02)
+
+
+def test_claims_among_zeros_are_not_called_wrong_but_a_slip_among_them_is(rng):
+    claims = (rng.random(1000) < 0.05) * rng.gamma(4, 500, size=1000)
+    claims[0] = 1e5
+    chance = tail_chance(rng.normal(100, 5, size=1000), claims)
+    assert chance.argmin() == 0
+    assert 1 <= np.sum(chance < 0.1 / 1000) <= 3
+
+
+def test_an_interval_that_is_moved_above_zero_is_pointed_out(rng, caplog):
+    predictions = rng.uniform(10, 30, size=100)
+    calibration = IntervalCalibration.fit(predictions, rng.normal(predictions))
+    calibration.intervals(np.array([0.5, 20]), 0.9)
+    assert not caplog.text
+    calibration.intervals(np.array([-20.0, 20]), 0.9)
+    assert "1 interval(s) lie wholly below 0" in caplog.text

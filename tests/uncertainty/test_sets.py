@@ -49,3 +49,22 @@ def test_sets_hold_for_the_weighted_rows():
     labels = rng.multinomial(1, probabilities).argmax(axis=1)
     sets = SetCalibration.fit(probabilities, labels, weights=np.where(hard, 1000, 1)).sets(probabilities, 0.9)
     assert sets[np.arange(6000), labels][hard].mean() == pytest.approx(0.9, abs=0.03)
+
+
+@pytest.mark.parametrize("rare", [8, 18])
+def test_a_higher_level_never_drops_a_hard_class_among_easy_ones(rare):
+    rng = np.random.default_rng(0)
+    labels = np.repeat(np.arange(11), [45] * 10 + [rare])
+    probabilities = softmax(rng.normal(size=(len(labels), 11)) + 5 * np.eye(11)[labels] * (labels < 10)[:, None], 1)
+    calibration = SetCalibration.fit(probabilities, labels)
+    sets = [calibration.sets(probabilities, level) for level in (0.9, 0.95, 0.98, 0.99, 0.999)]
+    assert (np.diff(np.array(sets, dtype=int), axis=0) >= 0).all()
+
+
+def test_the_warning_is_for_too_few_rows_alone(caplog):
+    labels, probabilities = np.arange(60) % 2, np.full((60, 2), 0.5)
+    for weights in np.random.default_rng(0).uniform(1, 2, (10, 60)):
+        SetCalibration.fit(probabilities, labels, weights=weights).sets(probabilities, 0.95)
+    assert not caplog.text
+    SetCalibration.fit(probabilities, labels).sets(probabilities, 0.99)
+    assert "30 training rows cannot vouch for level=0.99" in caplog.text
