@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
-from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from automodel.arrays import Array
 from automodel.errors import check_integer
 from automodel.estimators.common import CountedRows, draw_seed
+from automodel.estimators.inputs import as_classes, as_numbers, check_column_order, column_labels, complete_target
 from automodel.imputation.engine import impute, impute_and_stack
 from automodel.imputation.predictive import Categorical, Gaussian, Predictive
 from automodel.imputation.splits import Plan, Split, folds_for
@@ -44,11 +44,17 @@ class _AMTree(BaseEstimator):
     """
 
     _tree: Any
+    _columns = None  # also for an estimator pickled by version 1
 
     def __init__(self, n_imputers: int = 200, *, random_state: Any = None, n_jobs: int | None = None) -> None:
         self.n_imputers = n_imputers
         self.random_state = random_state
         self.n_jobs = n_jobs
+
+    def _training_data(self, X: Any, y: ArrayLike, what: str) -> tuple[Any, Array]:
+        self._columns = column_labels(X)
+        features, target = validate_data(self, X, complete_target(y, what), **INPUTS)
+        return _with_short_indices(features), target
 
     def _fit(self, rows: CountedRows, features: Any, labels: Array, target: Array, engine: Any) -> Self:
         """`labels` are the user's, and `target` has an index for each class. Both include the rows of no weight."""
@@ -80,7 +86,9 @@ class _AMTree(BaseEstimator):
 
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **INPUTS)
+        features = validate_data(self, X, reset=False, **INPUTS)
+        check_column_order(self._columns, X)
+        return _with_short_indices(features)
 
     def predict(self, X: Any) -> Array:
         """As the tree in `estimator_` does."""
@@ -110,9 +118,8 @@ class AMDecisionTreeClassifier(ClassifierMixin, _AMTree):
 
         `sample_weight` counts in every tree and in the choice of depth.
         """
-        features, labels = validate_data(self, X, y, **INPUTS)
-        check_classification_targets(labels)
-        self.classes_, codes = np.unique(labels, return_inverse=True)
+        features, labels = self._training_data(X, y, "label")
+        self.classes_, codes = as_classes(labels)
         rows = CountedRows.of(features, codes, groups, sample_weight)
         self._fit(rows, features, labels, codes, partial(impute, partial(_predict_classes, rows, len(self.classes_))))
         self.imputation_ = replace(self.imputation_, class_names=self.classes_)
@@ -139,8 +146,8 @@ class AMDecisionTreeRegressor(RegressorMixin, _AMTree):
         self, X: Any, y: ArrayLike, groups: ArrayLike | None = None, *, sample_weight: ArrayLike | None = None
     ) -> Self:
         """The arguments are those of `AMDecisionTreeClassifier.fit`."""
-        features, target = validate_data(self, X, y, y_numeric=True, **INPUTS)
-        target = target.astype(np.float64)
+        features, target = self._training_data(X, y, "value")
+        target = as_numbers(target)
         rows = CountedRows.of(features, target, groups, sample_weight)
         imputer, stack = partial(_predict_at_each_depth, rows), partial(_at_best_depth, rows)
         return self._fit(rows, features, target, target, partial(impute_and_stack, imputer, stack))
@@ -151,6 +158,14 @@ class AMDecisionTreeRegressor(RegressorMixin, _AMTree):
     def _predictive(self, features: Any) -> Predictive:
         errors = self.imputation_.predictions - self.imputation_.targets
         return Gaussian.from_errors(self.estimator_.predict(features), errors)
+
+
+def _with_short_indices(features: Any) -> Any:
+    """scikit-learn's trees refuse 64-bit indices, which a sparse array gets from NumPy's default integers."""
+    if not sparse.issparse(features):
+        return features
+    # Unlike the array, the matrix takes the shortest indices that will do.
+    return sparse.csr_matrix((features.data, features.indices, features.indptr), features.shape)
 
 
 def _unpruned(kind: Any, rows: CountedRows, split: Split) -> Any:

@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from automodel import AMDecisionTreeClassifier, AMDecisionTreeRegressor, AMLinearRegression, AMNormalMeans
+from automodel import AMDecisionTreeClassifier, AMDecisionTreeRegressor, AMLinearRegression, AMNormalMeans, InputError
 
 SUPERVISED = [AMLinearRegression(), AMDecisionTreeClassifier(12), AMDecisionTreeRegressor(12)]
 VARIANTS = [*SUPERVISED, AMLinearRegression(per="weight"), AMLinearRegression(recipe="paper")]
@@ -154,3 +154,35 @@ def test_misplaced_or_bad_weights_are_named(estimator):
     ]:
         with pytest.raises(ValueError, match=cause):
             model.fit(features, target, sample_weight=weights)
+
+
+@pytest.mark.parametrize("estimator", SUPERVISED, ids=repr)
+def test_a_gap_in_the_target_is_named_in_every_form(estimator):
+    model, features, _ = problem(estimator, rows=4)
+    for target in (
+        [1, 0, None, 1],
+        ["1", "0", np.nan, "1"],
+        pd.Series(["1", "0", None, "1"], dtype="string"),
+        pd.to_timedelta([1, 0, None, 1], "D"),
+    ):
+        with pytest.raises(InputError, match="in row 2"):
+            model.fit(features, target)
+    with pytest.raises(InputError, match="astype" if is_classifier(model) else "use a classifier"):
+        model.fit(features, np.array(["a", 1, "a", 1], dtype=object))
+
+
+@pytest.mark.parametrize("estimator", SUPERVISED, ids=repr)
+def test_numbered_columns_in_another_order_are_refused(estimator):
+    model, features, target = problem(estimator)
+    frame = pd.DataFrame(features, columns=range(2020, 2026))
+    np.testing.assert_allclose(model.fit(frame, target).predict(frame), model.predict(features))
+    with pytest.raises(InputError, match="another order"):
+        model.predict(frame.iloc[:, ::-1])
+
+
+@pytest.mark.parametrize("shape", [(80, 40), (40, 1300)])
+def test_a_seeded_fit_draws_nothing_from_numpys_generator(shape):
+    model, features, target = problem(AMLinearRegression("l1"), *shape)
+    before = pickle.dumps(np.random.get_state())
+    model.fit(features, target)
+    assert pickle.dumps(np.random.get_state()) == before

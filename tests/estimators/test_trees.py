@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import sparse
 from sklearn.tree import DecisionTreeClassifier
 
 from automodel import AMDecisionTreeClassifier, AMDecisionTreeRegressor
@@ -50,3 +52,17 @@ def test_label_issues_name_the_classes():
         .imputation_.label_issues()
     )
     assert issues.iloc[0][["index", "given", "suggested"]].tolist() == [5, "dog", "cat"]
+
+
+@pytest.mark.parametrize(("dtype", "kind"), [(object, "b"), ("boolean", "b"), ("Int64", "i"), ("bool[pyarrow]", "b")])
+def test_labels_keep_their_kind(dtype, kind):
+    labels = np.arange(8) > 3
+    model = AMDecisionTreeClassifier(3, random_state=0).fit(labels[:, None], pd.Series(labels).astype(dtype))
+    assert model.predict(labels[:, None]).dtype.kind == kind
+
+
+def test_a_sparse_array_with_long_indices_works():
+    rows = np.arange(12, dtype=np.int64)
+    matrix = sparse.csr_array((np.ones(12), (rows, rows % 2)))
+    model = AMDecisionTreeClassifier(3, random_state=0).fit(matrix, rows % 2)
+    np.testing.assert_array_equal(model.predict(matrix), rows % 2)

@@ -21,6 +21,7 @@ EXACT_SIZE = 50_000  # or with more columns than rows, up to so many numbers
 # The screened path ends at so many coefficients for each row. Denser fits are slow, and are the ridge's domain.
 SATURATED, SATURATED_IF_MANY, MANY = 0.9, 0.2, 1000
 LANCZOS_STEPS = 60
+SEED = 0  # Cyclic descent needs none, but would draw one from NumPy's global generator.
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def _descend(sample: RotatedSample, strengths: Array) -> Array:
     gram = np.ascontiguousarray(features.T @ features)
     tolerance = float(np.clip(3 * sample.resolution, 1e-9, 1e-4))
     options = {"precompute": gram, "Xy": target @ features, "tol": tolerance, "max_iter": 200, "check_input": False}
-    return lasso_path(features, target, alphas=strengths, **options)[1].T
+    return lasso_path(features, target, alphas=strengths, random_state=SEED, **options)[1].T
 
 
 def _descend_screened(sample: Sample, strengths: Array) -> Any:
@@ -97,10 +98,10 @@ def _solve(sample: Sample, chosen: Array, strength: float, start: Array) -> Arra
     if not isinstance(sample, SparseSample):
         features = np.asfortranarray(sample.features[:, chosen])
         options = {"coef_init": start, "precompute": False, "check_input": False}
-        return lasso_path(features, sample.target, alphas=[strength], **options)[1][:, 0]
+        return lasso_path(features, sample.target, alphas=[strength], random_state=SEED, **options)[1][:, 0]
     features = sample.scaled[:, chosen]
     features.indices, features.indptr = features.indices.astype(np.int32), features.indptr.astype(np.int32)
-    lasso = Lasso(strength, warm_start=True, max_iter=50)
+    lasso = Lasso(strength, warm_start=True, max_iter=50, random_state=SEED)
     lasso.coef_ = start
     return lasso.fit(features, sample.target / np.sqrt(sample.weights), sample.weights).coef_
 

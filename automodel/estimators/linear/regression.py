@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from automodel.arrays import Array
 from automodel.errors import InputError, check_choice, check_number
 from automodel.estimators.common import RECIPES, CountedRows, draw_seed
+from automodel.estimators.inputs import LARGEST, as_numbers, check_column_order, column_labels, complete_target
 from automodel.estimators.linear.paper import fit_paper
 from automodel.estimators.linear.paths import PATHS
 from automodel.estimators.linear.problem import SMALLEST_SCALE, LinearFit, LinearProblem
@@ -42,6 +43,8 @@ class AMLinearRegression(RegressorMixin, BaseEstimator):
         intervals_: What `predict_interval` rests on. None under the paper's recipe, whose interval is ± z·`sigma_`.
     """
 
+    _columns = None  # also for an estimator pickled by version 1
+
     def __init__(
         self,
         penalty: str | None = None,
@@ -72,9 +75,10 @@ class AMLinearRegression(RegressorMixin, BaseEstimator):
         check_choice("per", self.per, ("model", "weight"))
         if self.penalty is not None:
             check_choice("penalty", self.penalty, PATHS)
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=(np.float64, np.float32), y_numeric=True)
-        features, target = self._in_working_form(X), np.asarray(y, dtype=np.float64)
-        if max(float(features.max()), -float(features.min()), np.abs(target).max()) > 1e150:
+        self._columns, y = column_labels(X), complete_target(y, "value")
+        X, values = validate_data(self, X, y, accept_sparse="csr", dtype=(np.float64, np.float32))
+        features, target = self._in_working_form(X), as_numbers(values)
+        if max(float(features.max()), -float(features.min())) > LARGEST:
             raise InputError("The data holds values too large to square. Rescale it.")
         rows = CountedRows.of(features, target, groups, sample_weight)
 
@@ -109,7 +113,9 @@ class AMLinearRegression(RegressorMixin, BaseEstimator):
 
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self)
-        return validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        features = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        check_column_order(self._columns, X)
+        return features
 
     def predict(self, X: Any) -> Array:
         """The mean of y for each row."""

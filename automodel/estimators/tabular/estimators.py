@@ -1,7 +1,9 @@
 """The model for tables as two scikit-learn estimators."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -11,16 +13,16 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags, check_array, check_consistent_length
-from sklearn.utils.class_weight import compute_class_weight
-from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from automodel.arrays import Array
 from automodel.data.labels import MAX_CLASSES
 from automodel.data.tables.encoding import MAX_NUMBERS
 from automodel.data.tables.frames import FrameEncoding
+from automodel.data.text import listed
 from automodel.errors import InputError
 from automodel.estimators.common import check_rows, check_weights, draw_seed
+from automodel.estimators.inputs import as_classes, as_numbers, check_column_order, column_labels, complete_target
 from automodel.estimators.tabular.ensemble import FittedEnsemble, fit_ensemble
 from automodel.estimators.tabular.networks import NetworkOptions, find_device
 from automodel.imputation.repeats import group_repeats
@@ -32,6 +34,7 @@ class _TableEstimator(BaseEstimator):
     random_state: Any
     n_jobs: int | None
     device: str
+    _columns = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -44,7 +47,7 @@ class _TableEstimator(BaseEstimator):
     def _learn_columns(self, X: Any, targets: Array, weights: ArrayLike | None) -> tuple[Array, Array]:
         """The encoded rows, and their weights. Rows without weight have no say in the encoding either."""
         self.__dict__.pop("imputation_", None)
-        frame = self._frame(X, reset=True)
+        frame, self._columns = self._frame(X, reset=True), column_labels(X)
         check_consistent_length(frame, targets)
         weights = check_weights(weights, len(targets))
         check_rows(int(np.count_nonzero(weights)), 3)
@@ -85,7 +88,9 @@ class _TableEstimator(BaseEstimator):
 
     def _encode(self, X: Any) -> Array:
         check_is_fitted(self)
-        return self._encoding.transform(self._frame(X, reset=False).set_axis(self._labels, axis=1))
+        frame = self._frame(X, reset=False)
+        check_column_order(self._columns, X)
+        return self._encoding.transform(frame.set_axis(self._labels, axis=1))
 
     def _predict(self, features: Array) -> Array:
         return self._target.decode(self._model(torch.from_numpy(features)))
@@ -124,11 +129,7 @@ class AMClassifier(ClassifierMixin, _TableEstimator):
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
     ) -> Self:
         """Only the ratios of `sample_weight` matter. Rows of one group, such as one patient's, stay in one fold."""
-        y = validate_data(self, y=y)
-        if (missing := pd.isna(y)).any():
-            raise InputError(f"y has no label in row {missing.argmax()}. Leave out the rows that have none.")
-        check_classification_targets(y)
-        self.classes_, labels = np.unique(y, return_inverse=True)
+        self.classes_, labels = as_classes(validate_data(self, y=complete_target(y, "label")))
         features, weights = self._learn_columns(X, labels, sample_weight)
         if not 2 <= len(self.classes_) <= MAX_CLASSES:
             raise InputError(
@@ -145,10 +146,20 @@ class AMClassifier(ClassifierMixin, _TableEstimator):
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
             totals = np.bincount(labels, weights)
             return np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
-        factors = compute_class_weight(self.class_weight, classes=self.classes_, y=self.classes_)
-        if not (np.isfinite(factors).all() and factors.min() >= 0 and factors.any()):
-            raise InputError(f"class_weight={self.class_weight!r} is not valid. Give weights of 0 or more, not all 0.")
-        return factors
+        # Not scikit-learn's compute_class_weight, which looks the label "1" up as the number 1.
+        given, names = {} if self.class_weight is None else self.class_weight, self.classes_.tolist()
+        invalid = f"class_weight={self.class_weight!r} is not valid."
+        if not isinstance(given, Mapping):
+            raise InputError(f'{invalid} Give "balanced", or a dict from labels to weights.')
+        # A fold may lack a class, so a key too many is a slip only if some class goes without.
+        if given.keys() - names and names - given.keys():
+            raise InputError(f"{invalid} Its keys must be labels of y, which are {listed(list(map(repr, names)))}.")
+        factors = [given.get(name, 1) for name in names]
+        if not all(isinstance(factor, Real) and 0 <= float(factor) < math.inf for factor in factors) or not any(
+            factors
+        ):
+            raise InputError(f"{invalid} Give weights of 0 or more, not all 0.")
+        return np.array(factors, dtype=np.float64)
 
     def predict_proba(self, X: Any) -> Array:
         """The probability of each class, in shape (rows, classes). They are calibrated unless `class_weight` is set."""
@@ -198,7 +209,7 @@ class AMRegressor(RegressorMixin, _TableEstimator):
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
     ) -> Self:
         """Only the ratios of `sample_weight` matter. Rows of one group, such as one patient's, stay in one fold."""
-        targets = check_array(validate_data(self, y=y), dtype=np.float64, ensure_2d=False, input_name="y", copy=True)
+        targets = as_numbers(validate_data(self, y=complete_target(y, "value")))
         features, weights = self._learn_columns(X, targets, sample_weight)
         disagreement = self._fit(features, targets, 1, weights, groups).disagreement
         groups = group_repeats(features) if groups is None else groups

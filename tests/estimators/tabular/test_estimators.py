@@ -112,6 +112,17 @@ def test_balanced_class_weights_find_more_of_a_rare_class():
 
 
 @quickly
+def test_numbers_as_labels_of_classes_and_columns():
+    inputs, labels = waves(40, 2)
+    frame = pd.DataFrame(inputs)
+    plain, weighed = (AMClassifier(weight, 0).fit(frame, labels.astype(str)) for weight in (None, {"1": 3}))
+    odds = [np.divide(*model.predict_proba(frame).T) for model in (plain, weighed)]
+    np.testing.assert_allclose(odds[0], 3 * odds[1])
+    with pytest.raises(InputError, match="another order"):
+        plain.predict(frame[[1, 0, 2, 3]])
+
+
+@quickly
 def test_near_copies_in_one_group_cannot_predict_each_other():
     rng = np.random.default_rng(0)
     groups = np.arange(240) % 40
@@ -168,7 +179,12 @@ def test_n_jobs_changes_nothing():
         (AMRegressor(), {"X": pd.DataFrame({"name": [f"n{row}" for row in range(40)]})}, "no column to learn from"),
         (AMClassifier(), {"y": np.zeros(40)}, "1 class"),
         (AMClassifier(), {"y": ["a", "b"] * 19 + ["a", None]}, "no label in row 39"),
+        (AMClassifier(), {"y": ["a", "b"] * 19 + ["a", np.nan]}, "no label in row 39"),
+        (AMRegressor(), {"y": pd.to_timedelta([1] * 39 + [None], "D")}, "no value in row 39"),
+        (AMRegressor(), {"y": np.arange(40) * 1e200}, "in row 1, too large"),
         (AMClassifier({0: -1}), {}, "class_weight"),
+        (AMClassifier({"1": 2}), {}, "labels of y, which are 0, 1"),
+        (AMClassifier("balance"), {}, "dict from labels"),
     ],
 )
 def test_bad_input_is_named(model, changes, cause):

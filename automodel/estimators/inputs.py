@@ -1,0 +1,58 @@
+"""Checks on `X` and `y` for what scikit-learn's own would let through, or refuse without saying why."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.multiclass import check_classification_targets
+
+from automodel.arrays import Array
+from automodel.errors import InputError
+
+LARGEST = 1e150  # whose square is still finite
+
+
+def complete_target(y: Any, what: str) -> Any:
+    """Refuse a `y` with gaps, and give nullable and object columns their plain type. `what` names one entry."""
+    values = np.asarray(y)
+    if not values.ndim:
+        return y
+    # In a list of words, NumPy would make NaN one more word.
+    missing = pd.isna(np.asarray(y, dtype=object) if values.dtype.kind == "U" else values)
+    if missing.any():
+        row = np.nonzero(missing)[0][0]
+        raise InputError(f"y has no {what} in row {row}, only NaN or the like. Leave out the rows that have none.")
+    if values.dtype != object:
+        return values
+    return pd.Series(values.ravel(), dtype=object).infer_objects().to_numpy().reshape(values.shape)
+
+
+def as_numbers(target: Array) -> Array:
+    """A copy of a regressor's target, in double precision."""
+    try:
+        numbers = target.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"y must hold numbers ({error}). For classes, use a classifier.") from error
+    if (bad := ~(np.abs(numbers) <= LARGEST)).any():
+        raise InputError(f"y is {numbers[bad][0]:g} in row {bad.argmax()}, too large to square. Correct or rescale it.")
+    return numbers
+
+
+def as_classes(labels: Array) -> tuple[Array, Array]:
+    """The distinct labels in order, and each row's place among them."""
+    if labels.dtype == object and (found := pd.api.types.infer_dtype(labels)) != "string":
+        raise InputError(f"Unknown label type: y holds {found} values. Make them all text, as y.astype(str) does.")
+    check_classification_targets(labels)
+    return np.unique(labels, return_inverse=True)
+
+
+def column_labels(X: Any) -> pd.Index | None:
+    """A DataFrame's, whatever their type."""
+    return X.columns.to_flat_index() if isinstance(X, pd.DataFrame) else None
+
+
+def check_column_order(fitted: pd.Index | None, X: Any) -> None:
+    """Refuse the `fitted` columns in another order. scikit-learn notices that only where their labels are text."""
+    given = column_labels(X)
+    if fitted is not None and given is not None and not given.equals(fitted) and set(given) == set(fitted):
+        raise InputError("X has the columns that fit had, but in another order. Put them in the same order as in fit.")
