@@ -7,6 +7,7 @@ from sklearn.base import clone
 
 from automodel import AMNormalMeans
 from automodel.estimators.normal_means.mixture import MAX_ATOMS, Mixture, Observations
+from automodel.estimators.normal_means.smoothing import atom_widths
 
 variants = pytest.mark.parametrize("options", [{}, {"penalty": None}, {"recipe": "paper"}], ids=str)
 
@@ -66,6 +67,33 @@ def test_means_that_are_far_apart_are_not_rounded_to_a_few_atoms():
     lower, upper = model.posterior_interval(values).T
     assert np.mean((model.posterior_mean(values) - means) ** 2) < 1.2
     assert np.mean((lower < means) & (means < upper)) == pytest.approx(0.95, abs=0.03)
+
+
+def test_widely_spread_means_do_as_well_as_by_bayes_rule_with_the_true_prior():
+    rng, spread = np.random.default_rng(0), 10
+    means = spread * rng.normal(size=100)
+    values, trust = rng.normal(means), spread**2 / (spread**2 + 1)
+    model = fit(values)
+    assert np.mean((model.posterior_mean(values) - trust * values) ** 2) < 0.03
+    np.testing.assert_allclose(model.posterior_std(values), trust**0.5, atol=0.1)
+    lower, upper = model.posterior_interval(values).T
+    assert np.mean((lower < means) & (means < upper)) == pytest.approx(0.95, abs=0.04)
+
+
+def test_atoms_are_widened_only_where_the_values_are_spread_thinly():
+    noise, ones = np.random.default_rng(0).normal(size=100), np.ones(100)
+    # The outlier must not choose for the two groups.
+    means = np.append(np.resize([-2.0, 2.0], 99), 1e4)
+    widths = atom_widths(np.array([-2, 2, 1e4]), means + noise, ones, ones)
+    np.testing.assert_allclose(widths, [0, 0, 1e4], rtol=0.01)
+    assert not atom_widths(np.array([-6.0, 0, 6]), 2.5 * noise, ones, ones).any()
+
+
+def test_the_papers_recipe_keeps_its_atoms_sharp_however_far_apart():
+    values = np.array([-20, -9, 0, 1.5, 12])
+    model = fit(values, recipe="paper")
+    joint = model.weights_ * stats.norm.pdf(values[:, None], model.atoms_)
+    np.testing.assert_allclose(model.posterior_mean(values), joint @ model.atoms_ / joint.sum(axis=1))
 
 
 @variants

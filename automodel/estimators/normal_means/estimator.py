@@ -15,6 +15,7 @@ from automodel.arrays import Array
 from automodel.errors import InputError, check_choice, check_number
 from automodel.estimators.common import RECIPES, check_rows, check_weights, draw_seed, single_threaded
 from automodel.estimators.normal_means.mixture import Mixture, Observations
+from automodel.estimators.normal_means.smoothing import atom_widths
 from automodel.imputation.engine import impute
 from automodel.imputation.predictive import Predictive
 from automodel.imputation.splits import Plan, Split, folds_for
@@ -39,11 +40,12 @@ class Recipe:
     imputer_iterations: int
     iterations: int
     floor: float  # of λ, times the number of rows
+    smooths: bool  # whether atoms are widened where the values are spread thinly
 
 
 SETTINGS = {
-    "fast": Recipe(4, (0.8, 1.2), 250, 15, 100, 0.5),
-    "paper": Recipe(5, (0.5, 0.8, 1.0, 1.2), 1, 200, 200, 0.0),
+    "fast": Recipe(4, (0.8, 1.2), 250, 15, 100, 0.5, True),
+    "paper": Recipe(5, (0.5, 0.8, 1.0, 1.2), 1, 200, 200, 0.0, False),
 }
 
 
@@ -51,11 +53,13 @@ class AMNormalMeans(BaseEstimator):
     """Estimates each μ_i from y_i ~ N(μ_i, σ_i²), by its posterior mean under a prior of ordered atoms η.
 
     The prior minimises the mean negative log likelihood plus Σ λ_j (η_j − η_{j−1}), with no λ to choose.
+    Where the values are spread thinly, the posterior widens the atoms, so that such values keep about their raw ones.
 
     Args:
         penalty: "gaps" for the penalty above. None is the paper's variant without one (S.14), which mixes imputed
             values into the data.
-        recipe: "fast", or "paper" for the paper's rounds and ratios, and imputers that always have the penalty.
+        recipe: "fast", or "paper" for the paper's rounds and ratios, imputers that always have the penalty, and atoms
+            that are not widened for thinly spread values.
         random_state: Decides the folds and the imputed values, as in scikit-learn.
         n_jobs: How many imputers to fit at once, as in joblib. It does not change the result.
 
@@ -109,6 +113,7 @@ class AMNormalMeans(BaseEstimator):
         self.atoms_, self.weights_, self.spread_ = prior.atoms, prior.weights, prior.spread
         self._blur, self._resolution = BANDWIDTH * unit * rows**-0.2, RESOLUTION * unit
         self._stray = STRAY
+        self._widths = atom_widths(prior.atoms, *current) if recipe.smooths else np.zeros(len(prior.atoms))
         self._fitted = (None, unit) if np.ptp(all_noise) == 0 else (all_values.copy(), all_noise.copy())
         if not counted.all():
             others = _simulate(prior, all_values[~counted], all_noise[~counted], draws, seed)
@@ -116,8 +121,9 @@ class AMNormalMeans(BaseEstimator):
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 1 kept none of these, and answered as they make it.
-        super().__setstate__({"_resolution": 0.0, "_stray": np.inf, "_fitted": (None, 1.0), **state})
+        # Older pickles lack some of these, and answered as they make it.
+        defaults = {"_resolution": 0.0, "_stray": np.inf, "_fitted": (None, 1.0), "_widths": np.zeros(1)}
+        super().__setstate__(defaults | state)
 
     def posterior_mean(self, y: ArrayLike, sigma: ArrayLike | None = None) -> Array:
         """The estimate of each μ, for the fitted values or new ones. `sigma` defaults to the one given to `fit`."""
@@ -128,7 +134,7 @@ class AMNormalMeans(BaseEstimator):
 
         def deviation(weights: Array, means: Array, scale: Array) -> Array:
             offsets = means - (weights * means).sum(axis=1, keepdims=True)
-            return np.sqrt((weights * offsets**2).sum(axis=1) + scale[:, 0] ** 2)
+            return np.sqrt((weights * (offsets**2 + scale**2)).sum(axis=1))
 
         return self._summarise(deviation, y, sigma, blurred=True)
 
@@ -141,15 +147,21 @@ class AMNormalMeans(BaseEstimator):
         check_is_fitted(self)
         values, noise = _checked(y, self._fitted_sigma(y) if sigma is None else sigma)
         # Atoms that have met count once.
-        atoms, which = np.unique(self.atoms_, return_inverse=True)
+        atoms, first, which = np.unique(self.atoms_, return_index=True, return_inverse=True)
         prior = Mixture(atoms, np.bincount(which, self.weights_), self.spread_)
         # The atoms are only as fine as most rows can resolve, and a precise row must not be rounded to one of them.
         blur = PRECISE_BLUR * np.sqrt(np.maximum(self._resolution**2 - noise**2, 0))
         # Nor must a value far from all atoms be pulled the whole way to one.
         beyond = prior.distance(values) ** 2 - self._stray**2 * (noise**2 + blur**2 + prior.spread**2)
         blur = np.maximum(np.sqrt(blur**2 + np.maximum(beyond, 0)), blurred * self._blur)
-        chunks = gen_batches(len(values), CHUNK)
-        return np.concatenate([summary(*prior.posterior(values[rows], noise[rows], blur[rows])) for rows in chunks])
+        # One width for all atoms spares a logarithm for each row and atom.
+        widths = self._widths[first] if self._widths.any() else 0.0
+        return np.concatenate(
+            [
+                summary(*prior.posterior(values[rows], noise[rows], np.hypot(blur[rows, None], widths)))
+                for rows in gen_batches(len(values), CHUNK)
+            ]
+        )
 
     def _fitted_sigma(self, y: ArrayLike) -> ArrayLike:
         values, sigma = self._fitted

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 from scipy.optimize import isotonic_regression
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp, ndtr, softmax
 
 from automodel.arrays import Array
 
@@ -70,10 +70,13 @@ class Mixture:
     def _variance(self, sigma: Array) -> Array:
         return sigma**2 + self.spread**2
 
+    def nearest(self, values: Array) -> Array:
+        """The index of the atom that is nearest to each value."""
+        return np.searchsorted((self.atoms[:-1] + self.atoms[1:]) / 2, values)
+
     def distance(self, values: Array) -> Array:
         """From each value to the nearest atom."""
-        nearest = np.searchsorted((self.atoms[:-1] + self.atoms[1:]) / 2, values)
-        return np.abs(values - self.atoms[nearest])
+        return np.abs(values - self.atoms[self.nearest(values)])
 
     def responsibilities(self, values: Array, sigma: Array) -> Array:
         """The chance of each atom, for each value."""
@@ -88,15 +91,17 @@ class Mixture:
         )
         return -float(data.shares @ log_density)
 
-    def posterior(self, values: Array, sigma: Array, blur: Array) -> tuple[Array, Array, Array]:
-        """μ given each y is a mixture of normals: their weights, their means, and their one standard deviation.
+    def log_densities(self, values: Array, sigma: Array, blur: Array) -> Array:
+        """Of each value under each atom. `blur` widens the atoms further, and broadcasts to (rows, atoms)."""
+        variance = self._variance(sigma)[:, None] + blur**2
+        return -((values[:, None] - self.atoms) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
 
-        `blur` widens the atoms further, for each row.
-        """
-        blurred = np.hypot(sigma, blur)
-        trust = ((self.spread**2 + blur**2) / self._variance(blurred))[:, None]
+    def posterior(self, values: Array, sigma: Array, blur: Array) -> tuple[Array, Array, Array]:
+        """μ given each y is a mixture of normals: their weights, their means, and their standard deviations."""
+        weights = softmax(np.log(self.weights + TINY) + self.log_densities(values, sigma, blur), axis=1)
+        trust = (self.spread**2 + blur**2) / (self._variance(sigma)[:, None] + blur**2)
         means = self.atoms + trust * (values[:, None] - self.atoms)
-        return self.responsibilities(values, blurred), means, np.sqrt(trust) * sigma[:, None]
+        return weights, means, np.sqrt(trust) * sigma[:, None]
 
     def cdf(self, values: Array, sigma: Array) -> Array:
         """Of y, at each value."""
