@@ -24,6 +24,7 @@ from automodel.imputation.predictive import Categorical, Gaussian, Predictive
 from automodel.imputation.record import Imputation
 from automodel.imputation.splits import Plan, folds_for
 from automodel.models.ensemble.model import TINY, Ensemble
+from automodel.models.ensemble.precision import without_autocast
 from automodel.models.ensemble.scaling import RobustScaler
 
 FOLDS = 5
@@ -94,6 +95,7 @@ class FittedEnsemble:
 
 
 @single_threaded
+@without_autocast()
 def fit_ensemble(
     features: Array,
     targets: Array,

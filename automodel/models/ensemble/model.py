@@ -10,6 +10,7 @@ from automodel.errors import InputError
 from automodel.models.ensemble.kernel import Kernel
 from automodel.models.ensemble.network import Networks
 from automodel.models.ensemble.part import Part
+from automodel.models.ensemble.precision import without_autocast
 from automodel.models.ensemble.scaling import Link, RobustScaler
 from automodel.models.ensemble.trees import Forest, Trees
 
@@ -64,6 +65,7 @@ class Ensemble(nn.Module):
             raise InputError(f"The stored ensemble is damaged ({error!r}). Restore it, or train again.") from error
 
     @torch.no_grad()
+    @without_autocast()
     def forward(self, features: Tensor) -> Tensor:
         return in_blocks(self._predict, features.flatten(1).float())
 

@@ -162,6 +162,17 @@ def test_odd_data_works():
 
 
 @quickly
+@pytest.mark.parametrize("answer", [AMRegressor.predict_interval, AMClassifier.predict_proba])
+def test_the_callers_autocast_changes_nothing(answer):
+    inputs, target = waves(40)
+    kind, target = (AMRegressor, target) if answer is AMRegressor.predict_interval else (AMClassifier, target > 0)
+    with torch.autocast("cpu"):
+        found = answer(kind(random_state=0).fit(inputs, target), inputs)
+        assert torch.is_autocast_enabled("cpu")
+    np.testing.assert_array_equal(found, answer(kind(random_state=0).fit(inputs, target), inputs))
+
+
+@quickly
 def test_n_jobs_changes_nothing():
     inputs, target = waves(60)
     with parallel_config("threading"):
