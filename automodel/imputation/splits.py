@@ -89,9 +89,11 @@ class Plan:
             codes, unit = check_groups(groups, rows), "groups"
         count = len(np.unique(codes))
         if count < (2 if self.bootstrap else self.folds):
-            raise InputError(
-                f"There are fewer {unit} ({count}) than folds ({self.folds}). Use more {unit}, or lower folds."
-            )
+            # No number of folds can split a single row or group.
+            advice = f"Use more {unit}, or lower folds." if count >= 2 else f"At least 2 {unit} are needed."
+            if count < 2 and groups is not None and rows >= 2:
+                advice += " Give rows that are unrelated different groups, or give no groups."
+            raise InputError(f"There are fewer {unit} ({count}) than folds ({self.folds}). {advice}")
         return codes
 
     def splits(self, groups: Indices, round_index: int, ratio: float) -> list[Split]:

@@ -44,6 +44,14 @@ def test_importing_and_fitting_need_no_torch():
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
 
 
+@pytest.mark.parametrize("estimator", SUPERVISED, ids=repr)
+def test_a_single_group_gets_advice_that_can_be_followed(estimator):
+    model, features, target = problem(estimator)
+    with pytest.raises(InputError, match="At least 2 groups") as caught:
+        model.fit(features, target, ["same"] * len(target))
+    assert "lower folds" not in str(caught.value)
+
+
 def test_n_jobs_changes_nothing():
     for estimator in VARIANTS:
         model, features, target = problem(estimator, columns=60)
