@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
+from scipy.optimize import isotonic_regression
 
 from automodel.arrays import Array
 from automodel.errors import check_number
@@ -22,6 +23,7 @@ MOST_PLACES = 9  # along the predictions, at which the two tails are measured
 TAIL_ROWS = 8  # that each tail should hold at each place
 PRIOR_TAIL_ROWS = 3  # a tail with this many rows is drawn halfway to the symmetric interval
 MOST_GAINED = 0.15  # of the squared error, by averaging; models that memorise their rows would claim more
+FEWEST_PILED = 10  # rows at one value, for it to be more than a coincidence
 CEILING_SHARE = 0.02  # of the targets at their extreme, which shows that they cannot pass it
 
 
@@ -40,6 +42,7 @@ class IntervalCalibration:
         least: The smallest training target.
         limits: What no target can pass, below and above. Either may be infinite.
         leverage: For a linear model, how the error grows away from the data.
+        zero_chances: For a target that is often 0 and never less, the chance of a 0 at each of `predictions`.
     """
 
     scores: Array
@@ -49,6 +52,7 @@ class IntervalCalibration:
     least: float
     limits: Array
     leverage: Leverage | None = None
+    zero_chances: Array | None = None
 
     @classmethod
     def fit(
@@ -89,7 +93,9 @@ class IntervalCalibration:
         evidence = weights * effective_rows(weights if codes is None else np.bincount(codes, weights)) / weights.sum()
         spread, spreads = Spread.fit(predictions, errors, evidence, features, codes)
         order = np.argsort(scores := errors / spreads, kind="stable")
-        return cls(scores[order], predictions[order], weights[order], spread, least, limits, leverage)
+        predictions, weights = predictions[order], weights[order]
+        zero_chances = _zero_chances(predictions, targets[rows][order] == 0, weights) if least == 0 else None
+        return cls(scores[order], predictions, weights, spread, least, limits, leverage, zero_chances)
 
     @property
     def needs_features(self) -> bool:
@@ -116,7 +122,12 @@ class IntervalCalibration:
         if self.leverage is not None:
             spreads = spreads * self.leverage.stretch(features)
         offsets = np.clip(ends(predictions) + margin * np.array([-1, 1]), [-np.inf, 0], [0, np.inf])
-        return self._within_limits(predictions[:, None] + spreads[:, None] * offsets, predictions)
+        found = self._within_limits(predictions[:, None] + spreads[:, None] * offsets, predictions)
+        if self.zero_chances is not None:
+            # An end just above 0 would miss every 0 at once, however many more they are than the tail may hold.
+            order = np.argsort(self.predictions)
+            found[np.interp(predictions, self.predictions[order], self.zero_chances[order]) > (1 - level) / 2, 0] = 0
+        return found
 
     def _tails(self, level: float) -> tuple[Array, Array]:
         """Some places along the predictions, and the two quantiles of the scores around each."""
@@ -156,8 +167,18 @@ class IntervalCalibration:
         )
 
 
+def _zero_chances(predictions: Array, is_zero: Array, weights: Array) -> Array | None:
+    """The share of zeros among rows with like predictions, taken to fall as the prediction rises."""
+    if is_zero.sum() < FEWEST_PILED:
+        return None
+    which = np.unique(predictions, return_inverse=True)[1]
+    totals = np.bincount(which, weights)
+    shares = np.bincount(which, weights * is_zero) / totals
+    return isotonic_regression(shares, weights=totals, increasing=False).x[which]
+
+
 def _limits(targets: Array) -> Array:
     """Zero for targets that are never negative, and an extreme at which many rows of a finely graded target lie."""
     values, counts = np.unique(targets, return_counts=True)
-    piled = (counts[[0, -1]] >= max(10, CEILING_SHARE * len(targets))) & (len(values) > 20)
+    piled = (counts[[0, -1]] >= max(FEWEST_PILED, CEILING_SHARE * len(targets))) & (len(values) > 20)
     return np.where(piled, values[[0, -1]], [0 if values[0] >= 0 else -np.inf, np.inf]).astype(np.float64)

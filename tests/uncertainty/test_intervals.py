@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import norm, poisson
 
 from automodel.imputation.engine import impute
 from automodel.imputation.predictive import Gaussian
@@ -59,6 +59,15 @@ def test_a_positive_target_has_positive_ends_and_a_count_may_reach_zero(rng):
     assert (ends > 0).all()
     assert (ends[:, 0] <= ends[:, 1]).all()
     assert IntervalCalibration.fit(np.ones(300), targets.round()).intervals(new, 0.99).min() == 0
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.7])
+def test_an_interval_reaches_zero_where_the_true_lower_quantile_is_zero(rng, kept):
+    rates, new = rng.lognormal(0.5, 1, 600), np.array([0.5, 1, 1.5, 2, 8, 12])
+    fitted = IntervalCalibration.fit(kept * rates, rng.poisson(rates) * (rng.random(600) < kept))
+    ends = fitted.intervals(kept * new, 0.9)
+    np.testing.assert_array_equal(ends[:, 0] == 0, 1 - kept + kept * poisson.pmf(0, new) > 0.05)
+    np.testing.assert_array_equal(from_arrays(to_arrays(fitted)).intervals(kept * new, 0.9), ends)
 
 
 @pytest.mark.parametrize("targets", [np.zeros(30), np.arange(-3.0, 0), np.arange(400.0) % 2])
