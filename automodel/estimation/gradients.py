@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
 from automodel.errors import InputError
 from automodel.estimation.internals import inside_fabric_backward
@@ -37,6 +37,21 @@ def mean_over_ranks(
     flat = torch.cat([dense(grad, item).reshape(-1) for grad, item in zip(gradients, parameters, strict=True)])
     parts = mean(flat if complete else flat.fill_(torch.nan)).split([item.numel() for item in parameters])
     return [part.view(parameter.shape) for part, parameter in zip(parts, parameters, strict=True)]
+
+
+def mean_over_process_group(gradients: Gradients, parameters: Sequence[Tensor]) -> list[Tensor | None]:
+    """DDP does not see `autograd.grad`. With a λ of its own, each rank's weights would drift from the others'."""
+    ranks = distributed.get_world_size() if distributed.is_available() and distributed.is_initialized() else 1
+    trainable = [index for index, parameter in enumerate(parameters) if parameter.requires_grad]
+    if ranks == 1 or not trainable:
+        return list(gradients)
+
+    def mean(values: Tensor) -> Tensor:
+        distributed.all_reduce(values.div_(ranks))
+        return values
+
+    means = mean_over_ranks([gradients[index] for index in trainable], [parameters[index] for index in trainable], mean)
+    return list(map(dict(zip(trainable, means, strict=True)).get, range(len(parameters))))
 
 
 def refuse_reentrant_checkpointing(loss: Tensor) -> None:

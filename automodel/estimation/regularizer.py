@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from automodel.errors import InputError
-from automodel.estimation.gradients import future_gradients, refuse_private_training
+from automodel.estimation.gradients import future_gradients, mean_over_process_group, refuse_private_training
 from automodel.estimation.internals import has_unscaled
 from automodel.estimation.learner import PenaltyLearner
 from automodel.estimation.options import Options
@@ -18,6 +18,7 @@ class Regularizer:
     """Learns λ ≥ 0 to minimise ‖g_future − g_current − ∂π/∂θ‖², and adds ∂π/∂θ to the gradients.
 
     Call `step` between `loss.backward()` and `optimizer.step()`. After its first step it never waits for the device.
+    In a distributed run it averages the future gradient over the ranks, as DDP does, so every rank must call `step`.
 
     Args:
         params: The tensors to penalise. Frozen ones are passed over for as long as they are frozen.
@@ -78,6 +79,11 @@ class Regularizer:
         if all(parameter.grad is None for parameter in parameters):
             raise InputError("No penalised parameter has a gradient. Call loss.backward() before Regularizer.step().")
         refuse_private_training(parameters)
+        if any(map(torch.nn.parameter.is_lazy, parameters)):
+            raise InputError(
+                "A lazy layer has not been used yet, so its weights have no shape. Run it once, or leave its "
+                "parameters out of those that you give to Regularizer."
+            )
         scaler = scaler if scaler is not None and scaler.is_enabled() else None
         future = None
         if learner.wants_future:
@@ -85,11 +91,12 @@ class Regularizer:
                 loss = closure()
                 future = future_gradients(loss if scaler is None else scaler.scale(loss), parameters)
             learner.note_loss(loss)
-            if scaler is None:
-                self._check_scale(parameters, future)
-            else:
+            future = mean_over_process_group(future, parameters)
+            if scaler is not None:
                 future = divided(future, loss_scale(scaler, parameters[0]))
         with temporarily_unscaled(parameters, None if scaler is None or has_unscaled(scaler) else scaler):
+            if future is not None:
+                self._check_scale(parameters, future)
             learner.finish_step(future)
 
     def strengths(self) -> list[Tensor]:

@@ -54,7 +54,8 @@ class ScaleCheck:
             raise InputError(
                 f"The current gradient is {ratio:,.0f} times the future one, so the two losses are on different "
                 "scales. Under a GradScaler, call step(closure, scaler=scaler); under Fabric's 16-mixed, that is "
-                "fabric.strategy.precision.scaler. Otherwise have the closure compute its loss as the loop does."
+                "fabric.strategy.precision.scaler. If it serves several optimizers, call unscale_ on all before "
+                "step, or on none. Otherwise have the closure compute its loss as the loop does."
             )
 
 

@@ -211,6 +211,8 @@ def test_misuse_is_explained():
     loss(model, 0).backward()
     with pytest.raises(ValueError, match="scalar tensor"):
         am.step(lambda: loss(model, 0).item())
+    with pytest.raises(ValueError, match="leave its parameters out"):
+        Regularizer([*model.parameters(), torch.nn.LazyLinear(2).weight]).step(lambda: loss(model, 0))
 
 
 def test_betas_may_come_from_a_config():
@@ -263,6 +265,14 @@ def test_a_grad_scaler_changes_nothing(unscale_first, tell):
 def test_a_forgotten_scaler_is_noticed(scale):
     with pytest.raises(ValueError, match="scaler=scaler"):
         scaled_run(scale, tell=False)
+
+
+def test_a_scaler_that_has_unscaled_only_another_optimizer_is_noticed():
+    model, scaler = network(), torch.amp.GradScaler("cpu")
+    scaler.scale(loss(model, 0)).backward()
+    scaler.unscale_(sgd(model[0].parameters()))
+    with pytest.raises(ValueError, match="several optimizers"):
+        Regularizer(model[2].parameters()).step(lambda: loss(model, 1), scaler=scaler)
 
 
 def test_fabric_in_mixed_precision():

@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from automodel import AMCallback, AMDataModule, AMModule
+from automodel import AMCallback, AMDataModule, AMModule, Regularizer
 from automodel.networks.imputer import NetworkImputer
-from tests.toys import Host, blobs, loader, network, trainer
+from tests.toys import Host, blobs, loader, network, sgd, trainer
 
 
 class Routed(nn.Module):
@@ -36,6 +36,23 @@ class Disagreeing(Host):
 
     def val_dataloader(self):
         return loader(8)
+
+
+def plain_loop(rows, wrap=lambda net: net):
+    """Of each batch of eight, this rank takes `rows`."""
+    net = Host().net.double()
+    model, optimizer, am = wrap(net), sgd(net.parameters()), Regularizer(net.parameters(), every=1)
+
+    def loss(seed):
+        inputs, labels = blobs(8, seed)[rows]
+        return nn.functional.cross_entropy(model(inputs.double()), labels)
+
+    for step in range(6):
+        optimizer.zero_grad()
+        loss(step).backward()
+        am.step(lambda step=step: loss(100 + step))
+        optimizer.step()
+    return net.state_dict(), am.strengths()
 
 
 def main():
@@ -78,6 +95,7 @@ def main():
     run("first half", Host(), loader(), AMCallback(every=2, lr=0.01)).save_checkpoint("half.ckpt")
     last = run("resumed", Host(), loader(), AMCallback(every=2, lr=0.01), resume="half.ckpt", max_epochs=4)
     saved = {"runs": results, "fits": len(fits), "predictions": torch.from_numpy(data.imputation.predictions)}
+    saved["plain loop"] = plain_loop(slice(last.global_rank, None, 2), nn.parallel.DistributedDataParallel)
     torch.save(saved, Path(f"rank{last.global_rank}.pt"))
     last.strategy.barrier()
 

@@ -7,6 +7,7 @@ import torch
 
 from automodel import AMCallback
 from automodel.imputation.splits import Plan
+from tests.networks.callback.ddp_program import plain_loop
 from tests.toys import Host, assert_identical, assert_learned, loader, trainer
 
 
@@ -31,3 +32,5 @@ def test_two_gloo_ranks():
     trainer(callback, precision="64-true").fit(module, loader())
     expected = (dict(module.named_parameters()), callback.strengths())
     torch.testing.assert_close(first["runs"]["sharded"], expected, rtol=1e-9, atol=1e-12)
+    assert_identical(first["plain loop"], second["plain loop"])
+    torch.testing.assert_close(first["plain loop"], plain_loop(slice(None)), rtol=1e-9, atol=1e-12)
