@@ -83,6 +83,14 @@ class Amount:
             wanted = self.kind == "steered" or (self.kind == "full" and self.is_regression)
             learner.floor_height = default_floor(options.penalty, wanted and not as_written)
 
+    def forget_curves(self) -> None:
+        """Keep the multiple, and compare no later figure with the earlier ones."""
+        self.steering = Steering(self.steering.multiple, peak=self.steering.multiple)
+
+    def epoch_steps(self, stated: int | None, steps: int, epochs: int) -> int | None:
+        """A stream states no length, and a cap on the steps may be far off, so steering goes by the run so far."""
+        return max(1, steps // max(1, epochs)) if stated is None and self.kind == "steered" else stated
+
     def opening(self, options: Options, parameters: Mapping[str, Any], future: str) -> str:
         """What is penalised, on what evidence, and how much."""
         weights = sum(parameter.numel() for parameter in parameters.values())
@@ -106,7 +114,7 @@ class Amount:
             "steered": f" (at most {peak:.2g}), steered by {self.figure}" if peak else ": it saw no overfitting",
         }.get(self.kind, "")
         if self.kind == "steered" and not self.steering.step:
-            reason = ": validation never ran"
+            reason = ": validation never ran, or gave no finite figure"
         if not multiple and not peak:
             return f"settled on no penalty{reason}."
         return f"settled on {multiple:.2g} times the learned penalty{reason}. Mean λ: {learner.mean_strength():.2g}."

@@ -15,7 +15,6 @@ from automodel.errors import InputError, check_version
 from automodel.estimation.gradients import refuse_reentrant_checkpointing
 from automodel.estimation.learner import PenaltyLearner
 from automodel.estimation.options import Options
-from automodel.estimation.steering import Steering
 from automodel.networks.callback import checks, monitoring
 from automodel.networks.callback.amount import SECOND_PASS, Amount
 from automodel.networks.callback.curves import Curves
@@ -57,7 +56,8 @@ class AMCallback(L.Callback, _OtherCallback):
             `future_dataloader()` if it has one, and else a second, separately shuffled pass over the training data.
         monitor: The logged validation figure that steers the amount of penalty. By default it finds the loss itself.
             Giving it makes validation steer whatever the other options are.
-        mode: "min" or "max": which way `monitor` improves. By default as in your `EarlyStopping`, or by its name.
+        mode: "min" or "max": which way `monitor` improves. By default as in your `EarlyStopping`, or by its name,
+            or as in your `ModelCheckpoint`.
         penalty: "l1" or "l2".
         toward: Draws the weights toward "zero", or toward their values at the "start", as L2-SP does in fine-tuning.
         per: One λ for each "weight", each "tensor", or the whole "model".
@@ -132,7 +132,7 @@ class AMCallback(L.Callback, _OtherCallback):
     def _reset(self) -> None:
         self._named: NamedLearner | None = None
         self._stream = FutureStream(self._future, seed=0)
-        self._amount, self._curves, self._watcher = Amount("full"), Curves(self._mode), ChangeWatcher()
+        self._amount, self._curves, self._watcher = Amount("full"), Curves(self._monitor, self._mode), ChangeWatcher()
         self._future_name, self._announced, self._epoch_is_new = SECOND_PASS, False, True
         self._paired: PairedStream | None = None
         self._schedule = ScheduleFollower()
@@ -164,13 +164,15 @@ class AMCallback(L.Callback, _OtherCallback):
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         checks.check_optimizer(trainer)  # Opacus may be attached as late as this.
-        self._schedule, self._curves = ScheduleFollower(), Curves(self._mode)
+        if self._named is not None and not self._named.belongs_to(pl_module):
+            self._reset()
+        self._schedule, self._curves = ScheduleFollower(), Curves(self._monitor, self._mode)
         saved = None if self._named is None else self._amount.state_dict()
         if self._loaded is not None:
             self._named = NamedLearner.restore(pl_module, self._loaded, self.options)
             self._stream.state = dict(self._loaded["stream"])
             self._schedule = ScheduleFollower(self._loaded["peak_lr"])
-            self._curves = Curves(self._mode, self._loaded.get("training_loss", (0.0, 0)))
+            self._curves = Curves(self._monitor, self._mode, self._loaded.get("training_loss", (0.0, 0)))
             saved = self._loaded.get("amount", {"kind": "version 1"})
         elif self._named is None:
             self._stream.state["seed"] = trainer.strategy.broadcast(torch.initial_seed())
@@ -201,8 +203,7 @@ class AMCallback(L.Callback, _OtherCallback):
             is_regression=getattr(trainer.datamodule, "task", None) == "regression",  # type: ignore[attr-defined]
         )
         if not continued:  # A new Trainer counts its steps from zero, and may have other data.
-            multiple = self._amount.steering.multiple
-            self._amount.steering = Steering(multiple, peak=multiple)
+            self._amount.forget_curves()
 
     # The paired step
 
@@ -278,9 +279,8 @@ class AMCallback(L.Callback, _OtherCallback):
     def _follow_lengths(self, trainer: L.Trainer, learner: PenaltyLearner) -> None:
         """Loaders may be reloaded, and accumulation may change, between epochs."""
         amount, self._epoch_is_new = self._amount, False
-        learner.total_steps, learner.epoch_steps = planned_steps(trainer), epoch_steps(trainer)
-        if learner.epoch_steps is None and amount.kind == "steered":
-            learner.epoch_steps = max(1, trainer.global_step // max(1, trainer.current_epoch))
+        learner.total_steps = planned_steps(trainer)
+        learner.epoch_steps = amount.epoch_steps(epoch_steps(trainer), trainer.global_step, trainer.current_epoch)
         # The folds' trials, and a floor that the user has tuned, go with the planned length.
         is_planned = self.options.floor is not None or hasattr(trainer.datamodule, "penalty_guidance")  # type: ignore[attr-defined]
         learner.may_stop_early = amount.kind != "version 1" and (

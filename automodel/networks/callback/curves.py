@@ -15,18 +15,24 @@ from automodel.networks.callback.validation import RETURNED_LOSS, MeanLoss
 class Curves:
     """Gathers the losses between two validations, and hands them to an `Amount` that is steered."""
 
-    def __init__(self, mode: str | None, saved: Sequence[float] = (0.0, 0)) -> None:
-        self._mode, self.training, self.returned = mode, MeanLoss(saved[0], int(saved[1])), MeanLoss()
+    def __init__(self, monitor: str | None, mode: str | None, saved: Sequence[float] = (0.0, 0)) -> None:
+        self._monitor, self._mode = monitor, mode
+        self.training, self.returned = MeanLoss(saved[0], int(saved[1])), MeanLoss()
         self.logged_before_validation: set[str] = set()
 
     def steer(self, trainer: L.Trainer, amount: Amount) -> None:
         """Call it when a validation ends."""
         figures, returned, training = dict(trainer.callback_metrics), self.returned.take(), self.training.take()
+        stopping = validation.watched_modes(trainer.early_stopping_callbacks)
+        saving = validation.watched_modes(trainer.checkpoint_callbacks)
+        if trainer.strategy.broadcast(amount.figure not in (None, self._monitor, RETURNED_LOSS, *figures)):
+            amount.figure = None  # It was found in an earlier fit, which logged other names.
+            amount.forget_curves()
         if amount.figure is None:
-            found = validation.find_figure(figures, figures.keys() - self.logged_before_validation)
-            amount.figure = trainer.strategy.broadcast(
-                found if returned is None or validation.is_loss(found) else RETURNED_LOSS
-            )
+            found = validation.find_figure(figures, figures.keys() - self.logged_before_validation, stopping | saving)
+            if returned is not None and not validation.is_loss(found):
+                found = found if found and validation.is_a_logged_score(returned, figures) else RETURNED_LOSS
+            amount.figure = trainer.strategy.broadcast(found)
         if amount.figure is None:
             amount.kind = "unmonitored"
             rank_zero_warn(
@@ -36,8 +42,8 @@ class Curves:
             return
         figure = returned
         if amount.figure != RETURNED_LOSS:
-            mode = self._mode or validation.mode_elsewhere(amount.figure, trainer.early_stopping_callbacks)
-            figure = validation.read_figure(figures, amount.figure, mode)
+            mode = self._mode or stopping.get(amount.figure)
+            figure = validation.read_figure(figures, amount.figure, mode, saving.get(amount.figure))
         # A figure logged without sync_dist differs by rank, and the multiple must not.
         pair = [math.nan if value is None else value for value in (figure, training)]
         mean = trainer.strategy.reduce(torch.tensor(pair, device=trainer.strategy.root_device), reduce_op="mean")

@@ -48,7 +48,7 @@ class FutureGradient:
         self, trainer: L.Trainer, stream: FutureStream | PairedStream, loss_fn: LossFunction | None, batch_index: int
     ) -> None:
         """Add the gradient of the stream's next batch."""
-        with stream.next(trainer) as batch, self._watcher.future_step(trainer.lightning_module):
+        with stream.next(trainer) as batch, _future_step(trainer, self._watcher):
             loss = None if batch is None else _loss(trainer, batch, batch_index, loss_fn)
             if loss is None:
                 # The sum would have fewer batches than the current one has.
@@ -87,7 +87,7 @@ def refuse_full_batch_training(trainer: L.Trainer, loss_fn: LossFunction | None)
     """One batch an epoch has a future only if the dataset or the step draws something new each time."""
     stream, watcher, losses = FutureStream(None, seed=0), ChangeWatcher(), []
     for _ in range(PROBES):
-        with stream.next(trainer) as batch, watcher.future_step(trainer.lightning_module):
+        with stream.next(trainer) as batch, _future_step(trainer, watcher):
             loss = _loss(trainer, batch, 0, loss_fn)
         if loss is None:
             return
@@ -97,6 +97,11 @@ def refuse_full_batch_training(trainer: L.Trainer, loss_fn: LossFunction | None)
     same = all(torch.allclose(loss, losses[0], rtol=tolerance, atol=0) for loss in losses)
     if trainer.strategy.reduce_boolean_decision(same):
         raise no_second_pass("it is a single batch, so the future would equal the present")
+
+
+def _future_step(trainer: L.Trainer, watcher: ChangeWatcher) -> AbstractContextManager[None]:
+    schedulers = [vars(config.scheduler) for config in trainer.lr_scheduler_configs]
+    return watcher.future_step(trainer.lightning_module, [*trainer.optimizers, *schedulers])
 
 
 def _loss(trainer: L.Trainer, batch: Any, batch_index: int, loss_fn: LossFunction | None) -> Tensor | None:

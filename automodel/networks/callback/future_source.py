@@ -1,9 +1,11 @@
 """Finding the future: the loader that was given, else the datamodule's, else a second pass over the training data."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import lightning.pytorch as L
+from lightning.fabric.utilities.data import sized_len
 from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 
 from automodel.errors import InputError
@@ -28,9 +30,7 @@ class FutureSource:
     def __init__(self, trainer: L.Trainer, future: Any) -> None:
         training, future = training_loader(trainer), separate_future(trainer, future)
         self.is_second_pass = future is None
-        self.is_one_batch = (
-            future is None and trainer.num_training_batches == 1 and len(training) == 1 and _is_whole_data(training)
-        )
+        self.is_one_batch = future is None and trainer.num_training_batches == 1 and _is_whole_data(training)
         future = training if future is None else future
         # The trainer's own class, because there is one for each of Lightning's two import names.
         combined = type(training)
@@ -51,8 +51,9 @@ def _is_whole_data(training: Any) -> bool:
     """A sampler that draws only some rows, or draws with replacement, gives another batch each time."""
     return all(
         isinstance(loader, DataLoader)
+        and sized_len(loader) == 1
         and not getattr(loader.sampler, "replacement", False)
-        and (loader.batch_size or 0) >= len(loader.dataset)  # type: ignore[arg-type]
+        and (loader.batch_size or 0) >= (sized_len(loader.dataset) or math.inf)
         for loader in training.flattened
     )
 

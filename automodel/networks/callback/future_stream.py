@@ -27,6 +27,13 @@ class Cursor:
         self.state = {"seed": seed, "pass": 0, "position": 0, "epoch": 0}
         self._batches: Iterator[Any] | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """An open pass cannot be copied, and a copy can replay it."""
+        closed = object.__new__(type(self))
+        vars(closed).update(vars(self))
+        closed.close()
+        return vars(closed)
+
     def seed(self, purpose: str, rank: int) -> int:
         """A seed that belongs to this place."""
         state = self.state

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from automodel.errors import InputError, check_version
+from automodel.errors import InputError, check_version, unknown
 from automodel.estimation.gradients import mean_over_ranks, refuse_private_training
 from automodel.estimation.internals import calling_trainer, has_unscaled
 from automodel.estimation.options import Options
@@ -45,7 +45,7 @@ class AMTrainerCallback(TrainerCallback):
     Args:
         future: A DataLoader whose batches look like the training batches. By default the training data again.
         monitor: The evaluation figure that steers the amount of penalty, such as "eval_accuracy".
-        mode: "min" or "max": which way `monitor` improves. By default it goes by the name.
+        mode: "min" or "max": which way `monitor` improves. By default by its name, or by `greater_is_better`.
         params: A predicate (name, parameter) that picks what to penalise. By default, trainable tensors of two or more
             dimensions, which under LoRA are the adapters and the head.
         **options: `penalty`, `toward`, `per`, `rule`, `every`, `lr`, `betas`, `window`, `initial_strength` and `floor`,
@@ -61,6 +61,9 @@ class AMTrainerCallback(TrainerCallback):
         params: Predicate | None = None,
         **options: Any,
     ) -> None:
+        known = [field.name for field in fields(Options)]
+        if strange := options.keys() - known:
+            raise InputError(unknown("option", min(strange), [*known, "future", "monitor", "mode", "params"]))
         self._may_thin = options.get("every") is None
         if self._may_thin:
             options["every"] = Options.every
@@ -105,6 +108,7 @@ class AMTrainerCallback(TrainerCallback):
         self._schedule = ScheduleFollower(saved.get("peak_lr", 0.0))
         self._training_loss = validation.MeanLoss(*saved.get("training_loss", ()))
         self._logged_at = state.global_step
+        self._evaluated: list[Mapping[str, Any]] = []
         self._named = (
             NamedLearner.restore(model, saved, self.options) if saved else NamedLearner(selected, self.options)
         )
@@ -124,7 +128,7 @@ class AMTrainerCallback(TrainerCallback):
         learner = self._named.learner
         learner.mark_tables(embedding_tables(model))
         learner.total_steps, learner.may_stop_early = state.max_steps, self.options.floor is None
-        learner.epoch_steps = _epoch_steps(loader, args.gradient_accumulation_steps) or state.max_steps
+        self._epoch_steps = _epoch_steps(loader, args.gradient_accumulation_steps)
         learner.thins_updates = self._may_thin and self._amount.is_automatic and self._future is None
         self._amount.apply(learner, self.options)
         future = SECOND_PASS if self._future is None else "the given loader"
@@ -133,7 +137,10 @@ class AMTrainerCallback(TrainerCallback):
     # The paired step
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **given: Any) -> None:
-        if self._learned().learner.wants_future:
+        learner = self._learned().learner
+        epoch_steps = self._amount.epoch_steps(self._epoch_steps, state.global_step, int(state.epoch or 0))
+        learner.epoch_steps = epoch_steps or state.max_steps
+        if learner.wants_future:
             self._watcher.before_step(given["model"])
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **given: Any) -> None:
@@ -151,7 +158,6 @@ class AMTrainerCallback(TrainerCallback):
         with (
             forked_randomness(self._cursor.seed("step", rank), args.device),
             self._watcher.future_step(trainer.model),
-            _gradients_set_aside(parameters),
             accelerator.no_sync(model),
         ):
             stream = iter(partial(self._cursor.read, self._batches, rank), None)
@@ -188,22 +194,32 @@ class AMTrainerCallback(TrainerCallback):
             self._logged_at = state.global_step
 
     def on_evaluate(self, args: Any, state: Any, control: Any, metrics: Any = None, **given: Any) -> None:
-        if self._trainer is None or self._amount.kind != "steered":
+        # A project may also evaluate on its training or test rows, under another prefix.
+        if self._trainer is None or self._amount.kind != "steered" or not any(n.startswith("eval_") for n in metrics):
             return
+        # Each of several evaluation sets comes with its own figures.
+        self._evaluated.append(metrics)
+        sets = list(self._trainer.eval_dataset) if isinstance(self._trainer.eval_dataset, Mapping) else []
+        if not any(f"eval_{name}_runtime" in metrics for name in sets[:-1]):
+            evaluated, self._evaluated = self._evaluated, []
+            self._steer(args, state.global_step, evaluated)
+
+    def _steer(self, args: Any, step: int, evaluated: list[Mapping[str, Any]]) -> None:
         amount = self._amount
-        amount.figure = amount.figure or validation.find_figure(metrics)
+        amount.figure = amount.figure or next(filter(None, map(validation.find_figure, evaluated)), None)
         if amount.figure is None:
             amount.kind = "unmonitored"
             warnings.warn(
                 "Evaluation gave no loss to steer by, so the penalty stays mild. Pass monitor=.", stacklevel=1
             )
         else:
-            name = amount.figure if amount.figure.startswith("eval_") else f"eval_{amount.figure}"
-            # Each of several evaluation sets comes with its own figures.
-            if name in metrics or not isinstance(self._trainer.eval_dataset, Mapping):
-                figure, training = validation.read_figure(metrics, name, self._mode), self._training_loss.take()
-                if training is not None:
-                    amount.steering.observe(state.global_step, figure, training)
+            name, hint = _prefixed(amount.figure), None
+            if name == _prefixed(args.metric_for_best_model or ""):
+                hint = "max" if args.greater_is_better else "min"
+            figures = {key: value for metrics in evaluated for key, value in metrics.items()}
+            figure, training = validation.read_figure(figures, name, self._mode, hint), self._training_loss.take()
+            if training is not None:
+                amount.steering.observe(step, figure, training)
         amount.apply(self._learned().learner, self.options)
 
     # Checkpoints, and the end
@@ -239,6 +255,10 @@ def _check_setup(trainer: Any) -> None:
     refuse_private_training(trainer.model.parameters(), trainer.optimizer)
 
 
+def _prefixed(name: str) -> str:
+    return name if name.startswith("eval_") else f"eval_{name}"
+
+
 def _read_state(checkpoint: Path) -> dict[str, Any]:
     path = checkpoint / STATE_FILE
     if not path.exists():
@@ -257,18 +277,6 @@ def _epoch_steps(loader: Any, accumulation: int) -> int | None:
         return -(-len(loader) // accumulation)
     except TypeError:  # A stream has no length.
         return None
-
-
-@contextmanager
-def _gradients_set_aside(parameters: list[Any]) -> Iterator[None]:
-    current = [parameter.grad for parameter in parameters]
-    try:
-        for parameter in parameters:
-            parameter.grad = None
-        yield
-    finally:
-        for parameter, grad in zip(parameters, current, strict=True):
-            parameter.grad = grad
 
 
 def _say(trainer: Any, line: str) -> None:

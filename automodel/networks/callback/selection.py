@@ -14,9 +14,12 @@ Predicate = Callable[[str, nn.Parameter], bool]
 
 
 def is_matrix(name: str, parameter: nn.Parameter) -> bool:
-    """Biases and the scales of normalisation layers are left alone, and so is the scale of `weight_norm`."""
+    """Biases and the scales of normalisation layers are left alone, and so is the scale of `weight_norm`.
+
+    Complex weights, as in a Fourier layer, have no λ step.
+    """
     is_scale = name.endswith(("_g", ".original0")) and parameter.numel() in parameter.shape
-    return parameter.ndim >= 2 and not is_scale
+    return parameter.ndim >= 2 and parameter.is_floating_point() and not is_scale
 
 
 def is_anything(name: str, parameter: nn.Parameter) -> bool:
@@ -59,6 +62,7 @@ class NamedLearner:
     def __init__(self, parameters: Mapping[str, Tensor], options: Options) -> None:
         self.parameters = dict(parameters)
         self.learner = PenaltyLearner(self.parameters.values(), options)
+        self._shapes = {name: parameter.shape for name, parameter in parameters.items()}
 
     @classmethod
     def restore(cls, module: nn.Module, state: Mapping[str, Any], options: Options) -> "NamedLearner":
@@ -83,7 +87,13 @@ class NamedLearner:
                     self.learner.replace_parameter(list(self.parameters).index(name), parameter)
                 else:
                     self.learner.add_parameters([parameter])
-                self.parameters[name] = parameter
+                self.parameters[name], self._shapes[name] = parameter, parameter.shape
+
+    def belongs_to(self, module: nn.Module) -> bool:
+        """Whether λ can go on in this module: some weights are its own, and none has been removed or resized."""
+        now = named_parameters(module)
+        fits = all(name in now and self.parameters[name].shape == shape for name, shape in self._shapes.items())
+        return fits and any(now[name] is parameter for name, parameter in self.parameters.items())
 
     def strengths(self) -> dict[str, Tensor]:
         """A copy of λ for each parameter, by name."""

@@ -3,7 +3,7 @@
 import operator
 import sys
 from collections import deque
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import is_dataclass
 from functools import cache
@@ -13,7 +13,10 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
+from automodel.errors import InputError
 from automodel.estimation.internals import own_buffers, own_parameters, write_count
 
 LARGE = 1 << 14  # elements. A tensor of this size is copied only if a real step has been seen to change it.
@@ -46,28 +49,44 @@ class ChangeWatcher:
         self._marks = [(item, _mark(item), _sample(item) if sampled else None) for item in watched]
 
     @contextmanager
-    def future_step(self, model: nn.Module) -> Iterator[None]:
+    def future_step(self, model: nn.Module, others: Iterable[Any] = ()) -> Iterator[None]:
         """After that real step: `preserved_state` for one like it, during which `is_future_step` is true."""
+        self._note_changes()
+        _future_steps.running += 1
+        try:
+            with preserved_state(model, {id(tensor) for tensor, _, _ in self._marks} - self._changing, others):
+                yield
+            self._note_changes()  # What changes only on every nth call may have no real step watched.
+        except Exception as error:
+            if not isinstance(error, InputError):
+                error.add_note(
+                    "This was raised in Auto-Modeling's future step, which runs the training step again on another "
+                    "batch. Skip what must not run twice with `if not AMCallback.is_future_step():`."
+                )
+            raise
+        finally:
+            _future_steps.running -= 1
+            self._marks = []
+
+    def _note_changes(self) -> None:
         for tensor, mark, sample in self._marks:
             if _mark(tensor) != mark or (sample is not None and not torch.equal(sample, _sample(tensor))):
                 self._changing.add(id(tensor))
-        constant, self._marks = {id(tensor) for tensor, _, _ in self._marks} - self._changing, []
-        _future_steps.running += 1
-        try:
-            with preserved_state(model, constant):
-                yield
-        finally:
-            _future_steps.running -= 1
 
 
 @contextmanager
-def preserved_state(model: nn.Module, constant: Collection[int] = ()) -> Iterator[None]:
-    """Undo what a step does to tensors, containers and attributes that the model holds, and drop what it logs.
+def preserved_state(model: nn.Module, constant: Collection[int] = (), others: Iterable[Any] = ()) -> Iterator[None]:
+    """Undo what a step does to gradients, tensors, containers and attributes in the model, and drop what it logs.
 
-    `constant` has the ids of tensors that need no copy. Any backward pass must also happen inside.
+    `constant` has the ids of tensors that need no copy, and `others` is state that the step can reach outside the
+    model. Any backward pass must also happen inside, where the gradients start from none.
     """
     with ExitStack() as undo:
-        for item in _state_of(model):
+        for parameter in model.parameters():
+            if parameter.requires_grad and not nn.parameter.is_lazy(parameter):
+                undo.callback(setattr, parameter, "grad", parameter.grad)
+                parameter.grad = None
+        for item in _state_of(model, others):
             if isinstance(item, Tensor):
                 if id(item) not in constant and _is_ordinary(item):
                     # The tensor keeps its identity, so the copy stands in wherever it is held or tied.
@@ -85,11 +104,11 @@ def preserved_state(model: nn.Module, constant: Collection[int] = ()) -> Iterato
         yield
 
 
-def _state_of(model: nn.Module) -> list[Any]:
+def _state_of(model: nn.Module, others: Iterable[Any] = ()) -> list[Any]:
     """Every tensor, small array, generator and container in reach. An object counts as the dict of its attributes."""
     found: list[Any] = []
     seen: set[int] = set()
-    pending: deque[tuple[Any, int]] = deque((module, 0) for module in model.modules())
+    pending: deque[tuple[Any, int]] = deque((root, 0) for root in (*model.modules(), *others))
     while pending:
         item, depth = pending.popleft()
         if id(item) in seen:
@@ -107,6 +126,9 @@ def _state_of(model: nn.Module) -> list[Any]:
         elif isinstance(item, dict | list | set | deque | tuple):
             found += [] if isinstance(item, tuple) else [item]
             inside = () if len(item) > LONGEST_SEARCHED else item.values() if isinstance(item, dict) else item
+        elif isinstance(item, Optimizer):  # A step may set its rates, or step its scheduler.
+            found += item.param_groups
+            inside = [group.get("lr") for group in item.param_groups]
         elif isinstance(item, np.ndarray):
             found += [item] if item.size < LARGE and item.flags.writeable else []
         elif _is_plain_record(cast(type, type(item))) and hasattr(item, "__dict__"):
@@ -118,8 +140,13 @@ def _state_of(model: nn.Module) -> list[Any]:
 
 @cache
 def _is_plain_record(kind: type) -> bool:
-    """A dataclass, a meter, or a class of the project's own. A library's object may own threads, files or a Trainer."""
-    if is_dataclass(kind) or kind is SimpleNamespace or kind.__name__.endswith("Meter"):
+    """A dataclass, meter, scheduler, or class of the project's own. A library's may own threads, files or a Trainer."""
+    if (
+        is_dataclass(kind)
+        or kind is SimpleNamespace
+        or issubclass(kind, LRScheduler)
+        or kind.__name__.endswith("Meter")
+    ):
         return True
     bases = [base for base in kind.__mro__ if base.__name__ not in ("object", "ABC", "Generic")]
     return not any(_is_from_a_library(base.__module__) for base in bases)

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from automodel import AMCallback
 from automodel.networks.callback.amount import MILD_MULTIPLE
 from automodel.networks.callback.guidance import Guidance
-from automodel.networks.callback.validation import find_figure
+from automodel.networks.callback.validation import find_figure, read_figure
 from automodel.networks.schedule import ScheduleFollower
 from tests.toys import Host, assert_identical, assert_learned, loader, trainer
 
@@ -62,6 +62,7 @@ def test_it_lowers_the_validation_loss_of_a_model_that_learns_noise():
     assert final_loss(AMCallback()) < 0.7 * final_loss()
 
 
+@pytest.mark.filterwarnings("ignore:The name .odd.")
 @pytest.mark.parametrize(
     ("name", "slope", "options", "rises"),
     [(None, 0.1, {}, True), ("loss", 0.1, {}, True), ("val_acc", 0.1, {}, False), ("val_acc", -0.1, {}, True),
@@ -80,10 +81,47 @@ def test_the_direction_is_that_of_early_stopping():
     [(["train/loss", "val/acc", "val/loss"], "val/loss"), (["valid_loss_0", "valid_loss"], "valid_loss"),
      (["val_loss_step", "val_loss_epoch"], "val_loss_epoch"), (["val_kl_loss", "val_total_loss"], "val_total_loss"),
      (["ptl/val_loss", "train_loss"], "ptl/val_loss"), (["val_acc", "val_MAE"], "val_MAE"), (["valLoss"], "valLoss"),
-     (["val/acc_best", "val/acc_top1"], "val/acc_top1"), (["value_loss", "test_loss", "loss"], None)],
+     (["val/acc_best", "val/acc_top1"], "val/acc_top1"), (["value_loss", "test_loss", "loss"], None),
+     (["val_kl_loss", "val_recon_loss"], "val_recon_loss"), (["val_BinaryAUROC", "val_neg_mse"], "val_BinaryAUROC")],
 )  # fmt: skip
 def test_the_loss_is_found_by_its_name(names, expected):
     assert find_figure(names) == expected
+
+
+@pytest.mark.parametrize(
+    ("others", "expected"),
+    [([], "val_q"), (["val_d_loss", "val_g_loss"], "val_q"), (["val_loss", "val_d_loss"], "val_loss"),
+     (["val_loss/dataloader_idx_0", "val_loss/dataloader_idx_1"], "val_loss/dataloader_idx_0")],
+)  # fmt: skip
+def test_without_a_whole_loss_the_figure_is_the_one_that_the_project_watches(others, expected):
+    assert find_figure(["val_q", *others], watched=["val_q"]) == expected
+
+
+def test_the_direction_is_the_names_and_then_the_checkpoints_and_a_guess_is_announced():
+    for name, hint, expected in (("val_brier_score", None, 0.25), ("val_acc", "min", 0.75), ("rougeL", None, 0.75)):
+        assert read_figure({name: 0.25}, name, None, hint) == expected
+    with pytest.warns(UserWarning, match="mode='max'"):
+        read_figure({"val_neg_mse": 0.25}, "val_neg_mse", None)
+    callback = AMCallback(monitor="odd")
+    saver = ModelCheckpoint(monitor="odd", mode="max", save_top_k=0)
+    trainer(callback, saver, max_epochs=3, enable_checkpointing=True).fit(Scripted("odd"), loader())
+    assert callback.multiple == 0
+
+
+def test_a_returned_accuracy_is_not_taken_for_a_loss():
+    class Returning(Scripted):
+        def validation_step(self, batch, batch_idx):
+            self.log("val_acc", accuracy := torch.tensor(0.5 + 0.1 * self.current_epoch))
+            return accuracy
+
+    assert fit(Returning()).multiple == 0
+
+
+def test_a_second_fit_may_log_other_names():
+    module, callback = Scripted(), AMCallback()
+    for module.name in ("val_loss", "val/nll"):
+        trainer(callback, max_epochs=1).fit(module, loader())
+    assert callback.state_dict()["amount"]["figure"] == "val/nll"
 
 
 def test_a_missing_figure_is_explained():

@@ -6,9 +6,10 @@ import pytest
 import torch
 from torch import nn
 from torch.nn import functional
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset
 
 import automodel
+from automodel.estimation.steering import FIRST_MULTIPLE
 from tests.reference import Reference
 from tests.toys import assert_identical, assert_learned, blobs, network
 
@@ -99,6 +100,39 @@ def test_evaluation_steers_it(capsys, shift, monitor):
     assert capsys.readouterr().out.count("AMTrainerCallback: ") == 2
 
 
+def test_evaluations_of_the_training_rows_do_not_steer_it():
+    class Curious(transformers.Trainer):
+        def evaluate(self, *args, **options):
+            if "metric_key_prefix" not in options:
+                super().evaluate(rows()[:8], metric_key_prefix="train")
+            return super().evaluate(*args, **options)
+
+    callback, sets = automodel.AMTrainerCallback(), {"train": rows()[:8], "dev": rows(shift=1)[:8]}
+    train(Model(), callback, kind=Curious, held_out=sets, eval_strategy="epoch", learning_rate=0.03)
+    assert callback.multiple == FIRST_MULTIPLE
+    with pytest.raises(ValueError, match="eval_dev_loss"):
+        train(Model(), automodel.AMTrainerCallback(monitor="loss"), held_out=sets, eval_strategy="epoch")
+
+
+def test_a_high_cap_on_the_steps_of_a_stream_changes_nothing():
+    class Stream(IterableDataset):
+        def __iter__(self):
+            return iter(rows())
+
+    class Stop(transformers.TrainerCallback):
+        def on_step_end(self, args, state, control, **given):
+            control.should_training_stop = state.global_step >= 10
+
+    def strengths(cap):
+        callback = automodel.AMTrainerCallback(every=1)
+        options = {"eval_strategy": "steps", "eval_steps": 3, "lr_scheduler_type": "constant", "max_steps": cap}
+        train(Model(), callback, Stop(), data=Stream(), held_out=rows(shift=1)[:8], **options)
+        return callback.strengths()
+
+    assert_learned(short := strengths(100))
+    assert_identical(strengths(100_000), short)
+
+
 def test_a_resumed_run_equals_an_unbroken_one():
     def run(resume=None):
         callback = automodel.AMTrainerCallback(every=2)
@@ -126,6 +160,8 @@ def test_lora_penalises_the_adapters_alone_even_under_reentrant_checkpointing():
 
 
 def test_misuse_is_explained():
+    with pytest.raises(ValueError, match="Did you mean floor"):
+        automodel.AMTrainerCallback(flor=1)
     with pytest.raises(ValueError, match="needs validation"):
         train(Model(), automodel.AMTrainerCallback(monitor="eval_loss"))
     with pytest.raises(ValueError, match="two AMTrainerCallbacks"):

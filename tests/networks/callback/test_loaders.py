@@ -235,6 +235,16 @@ def test_without_an_independent_pass_it_asks_for_a_future(make):
     assert streams(make, future=DataLoader(ROWS[:4], 4), max_steps=6, max_epochs=6)[1][0] == ROWS[:4]
 
 
+@pytest.mark.parametrize("is_stream", [False, True])
+def test_a_run_of_one_batch_needs_no_length_of_the_dataset(is_stream):
+    if is_stream:
+        data = DataLoader(type("Rows", (IterableDataset,), {"__iter__": lambda self: iter(blobs())})(), 8)
+    else:
+        data = DataLoader(type("Rows", (), {"__getitem__": lambda self, row: blobs()[row]})(), 8, sampler=range(8))
+    trainer(callback := AMCallback(), fast_dev_run=True).fit(Host(), data)
+    assert callback.strengths()
+
+
 def test_an_empty_future_is_an_error():
     with pytest.raises(ValueError, match="gave no batch"):
         trainer(AMCallback(loader(4, drop_last=True))).fit(Host(), loader())

@@ -189,6 +189,12 @@ def test_weight_decay_on_a_penalised_tensor_is_mentioned_once(decayed, count):
     assert sum("weight decay" in str(warning.message) for warning in caught) == count
 
 
+def test_complex_weights_are_left_alone():
+    module = Host()
+    module.spectrum = nn.Parameter(torch.ones(2, 2, dtype=torch.cfloat))
+    assert list(fit(module, max_steps=1)) == ["net.0.weight", "net.2.weight"]
+
+
 def test_a_lazy_layer_may_stay_unused():
     module = Host()
     module.spare = nn.LazyLinear(4)

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 from torchmetrics import Accuracy, CatMetric, F1Score, MetricCollection, Precision
 
 from automodel import AMCallback
-from automodel.networks.callback.traces import LARGE
+from automodel.networks.callback.traces import LARGE, ChangeWatcher
 from tests.processes import Program, starts_programs
 from tests.toys import Host, HostSteps, assert_identical, assert_learned, blobs, loader, trainer
 
@@ -216,6 +216,44 @@ def test_frozen_parameters_tensors_and_containers_keep_no_trace():
     for module, callbacks in zip(modules, ([], [AMCallback(lr=0, every=1)]), strict=True):
         trainer(*callbacks).fit(module, loader())
     assert_identical(modules[1].everything(), modules[0].everything())
+
+
+@pytest.mark.parametrize("registered", [False, True])
+def test_a_step_may_handle_the_gradients_and_the_learning_rate_itself(registered):
+    class Ported(Host):
+        def training_step(self, batch, batch_idx):
+            super().training_step(batch, batch_idx).backward()  # as adversarial training does
+            self.zero_grad(set_to_none=False)
+            self.optimizers().param_groups[0]["momentum"] *= 0.9
+            (self.lr_schedulers() or self.scheduler).step()
+            return super().training_step(batch, batch_idx)
+
+        def configure_optimizers(self):
+            optimizer = super().configure_optimizers()
+            scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 20)
+            self.scheduler = None if registered else scheduler
+            return [optimizer], [scheduler] * registered
+
+    modules = [Ported(), Ported()]
+    for module, callbacks in zip(modules, ([], [AMCallback(lr=0, every=1)]), strict=True):
+        trainer(*callbacks, max_epochs=1).fit(module, loader())
+    assert_identical(modules[1].state_dict(), modules[0].state_dict())
+
+
+def test_a_large_tensor_that_only_future_steps_change_is_changed_at_most_once():
+    module, watcher = nn.Module(), ChangeWatcher()
+    module.register_buffer("target", torch.zeros(LARGE))
+    for _ in range(3):
+        watcher.before_step(module)
+        with watcher.future_step(module):
+            module.target += 1
+    assert module.target.max() <= 1
+
+
+def test_an_error_in_the_future_step_says_where_it_came_from():
+    with pytest.raises(ZeroDivisionError, match="is_future_step"):
+        trainer(AMCallback(loss_fn=lambda module, batch: 1 / 0)).fit(Host(), loader())
+    assert not AMCallback.is_future_step()
 
 
 def test_a_module_can_ask_about_the_future_step_and_large_constants_are_not_copied():

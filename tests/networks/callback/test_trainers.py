@@ -271,6 +271,22 @@ def test_a_second_fit_goes_on_with_the_same_module_and_starts_afresh_with_anothe
     assert_identical(copy.deepcopy(callback).strengths(), callback.strengths())
 
 
+@pytest.mark.parametrize("change", ["copied", "resized", "removed"])
+def test_a_second_fit_starts_afresh_where_the_strengths_no_longer_fit(change):
+    callback, module, copies = AMCallback(), Host(), []
+    copier = L.callbacks.LambdaCallback(on_train_batch_end=lambda *_: copies.append(copy.deepcopy(callback)))
+    trainer(callback, copier, max_steps=2).fit(module, loader())
+    if change == "copied":
+        callback, module = copies[-1], Host()
+    elif change == "resized":  # in place, as `resize_token_embeddings` does
+        module.zero_grad()
+        module.net[2].weight.data, module.net[2].bias = torch.ones(5, 6), None
+    else:
+        del module.net[2]
+    trainer(callback, max_steps=1).fit(module, loader())
+    assert callback.state_dict()["regularizer"]["steps"] == 1
+
+
 def last_layer(name, parameter):
     return name == "net.1.2.weight"
 
