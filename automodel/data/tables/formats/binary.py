@@ -60,8 +60,8 @@ def read_workbook(source: str, content: bytes, fill_merged: bool) -> list[Sheet]
 def _grid(sheet: Any, fill_merged: bool) -> list[list[Any]]:
     """A cell that is merged down several rows is stored in the first alone, but holds for all that have values."""
     grid = sheet.to_python(skip_empty_area=False)
-    # Only Excel's merged cells are reported, and only by newer versions of the reader.
-    for (top, left), (bottom, _) in (fill_merged and getattr(sheet, "merged_cell_ranges", None)) or ():
+    # Only Excel's merged cells are reported.
+    for (top, left), (bottom, _) in (fill_merged and sheet.merged_cell_ranges) or ():
         for row in grid[top + 1 : bottom + 1]:
             if left < len(row) and any(cell != "" for cell in row):
                 row[left] = grid[top][left]
