@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
+from scipy.sparse import csr_array
 from scipy.special import softmax, xlogy
 
 from automodel.arrays import Array
@@ -123,6 +124,41 @@ def fit_learnt_confusions(probabilities: Array, log_probabilities: Array, labels
     start, bounds = np.append(1.0, np.zeros(len(matrix))), [(0.5, 30)] + [(-10, 10)] * len(matrix)
     result = minimize(objective, start, jac=True, bounds=bounds, options={"maxiter": 30})
     return NoiseModel(-result.fun, result.x[0] * closeness + result.x[1:], matrix, clusters.parameters + len(matrix))
+
+
+def fit_few_confusions(logits: Array, labels: Array, pairs: Array, start: Array) -> NoiseModel:
+    """As `fit_even`, but each of the `pairs` (true class, label) has a rate of its own, first taken from `start`.
+
+    With the intercepts free, a pair gains only if its wrong label goes on appearing deep inside the true class.
+    """
+    (rows, classes), count = logits.shape, int(pairs.sum())
+    others = ~pairs & ~np.eye(classes, dtype=bool)
+    by_label = csr_array((np.ones(rows), (labels, np.arange(rows))), shape=(classes, rows))
+
+    def parts(values: Array) -> tuple[Array, Array]:
+        log_odds = others * values[1]
+        log_odds[pairs] = values[2 : 2 + count]
+        return np.exp(values[0]) * logits + values[2 + count :], softmax(log_odds, axis=1)
+
+    def objective(values: Array) -> tuple[float, Array]:
+        (scores, matrix), intercepts = parts(values), values[2 + count :]
+        belief, given = softmax(scores, axis=1), matrix.T[labels]
+        likelihood = (belief * given).sum(axis=1, keepdims=True)
+        share = belief / likelihood
+        by_score, by_entry = belief - share * given, -(by_label @ share).T
+        by_odds = matrix * (by_entry - (by_entry * matrix).sum(axis=1, keepdims=True))
+        # The prior is wider than in `fit_even`, since a confusion that imputers have learnt moves the intercepts far.
+        loss = intercepts @ intercepts / 8 - np.log(likelihood).sum()
+        by_slope, by_intercept = np.vdot(by_score, scores - intercepts), by_score.sum(axis=0) + intercepts / 4
+        return loss / rows, np.concatenate([[by_slope, by_odds[others].sum()], by_odds[pairs], by_intercept]) / rows
+
+    odds = (start / np.maximum(np.diag(start), TINY)[:, None])[pairs]
+    first = np.concatenate([[1, np.log(0.01 / classes)], np.log(odds), np.zeros(classes)])
+    bounds = [(-3, 3.4), (-20, 0)] + [(-12, 0)] * count + [(None, None)] * classes
+    best = minimize(objective, first, jac=True, bounds=bounds, options={"maxiter": 100})
+    scores, matrix = parts(best.x)
+    confused_rows = matrix * softmax(scores, axis=1).sum(axis=0)[:, None]
+    return NoiseModel(-best.fun, scores, matrix, classes + 1 + int((confused_rows[pairs] > FEWEST_CONFUSED).sum()))
 
 
 def _fit_noise(by_label: list[Array]) -> tuple[float, Array]:

@@ -9,7 +9,7 @@ from sklearn.metrics import average_precision_score
 
 from automodel.imputation import posterior
 from automodel.imputation.engine import impute
-from automodel.imputation.noise_models import fit_learnt_confusions
+from automodel.imputation.noise_models import fit_few_confusions, fit_learnt_confusions
 from automodel.imputation.posterior import fit_label_posterior
 from automodel.imputation.predictive import Categorical
 from automodel.imputation.record import Imputation
@@ -109,8 +109,8 @@ def test_a_confusion_that_the_imputers_have_learnt_is_believed(seed, monkeypatch
     assert np.mean(fit_label_posterior(probabilities, labels).probabilities.argmax(axis=1) != truth) < 0.06
 
 
-@pytest.mark.parametrize("labels_are_wrong", [True, False])
-def test_weak_imputers_that_are_sure_of_their_mistakes_show_no_noise(labels_are_wrong):
+@pytest.mark.parametrize(("labels_are_wrong", "shared_mistakes"), [(True, 0), (False, 45), (False, 74)])
+def test_weak_imputers_that_are_sure_of_their_mistakes_show_no_noise(labels_are_wrong, shared_mistakes):
     rng, truth = np.random.default_rng(0), np.arange(600) % 4
 
     def spoilt():
@@ -120,8 +120,47 @@ def test_weak_imputers_that_are_sure_of_their_mistakes_show_no_noise(labels_are_
         return softmax(6 * np.eye(4)[classes] + rng.normal(size=(600, 4)), axis=1)
 
     labels = spoilt() if labels_are_wrong else truth
-    hard = np.arange(600) < 45  # rows that mislead both weak imputers alike
+    hard = np.arange(600) < shared_mistakes  # rows that mislead both weak imputers alike
     guesses = [truth if labels_are_wrong else np.where(hard, (truth + 1) % 4, spoilt()) for _ in range(2)]
     imputation = Imputation.from_rounds([Categorical(sure_of(one)) for one in guesses], labels, Plan())
     assert fit_label_posterior(imputation.predictions, labels).doubt.mean() > 0.05
     assert imputation.noise_rate == pytest.approx(np.mean(labels != truth), abs=0.02)
+
+
+def look_alikes(rng, wrong_share):
+    """Six classes that overlap a little, of which two lose `wrong_share` of their labels to another."""
+    matrix = np.eye(6)
+    for true, given in ((0, 3), (1, 4)):
+        matrix[true, [true, given]] = 1 - wrong_share, wrong_share
+    chances = softmax(3 * (3 * np.eye(6)[np.arange(3000) % 6] + rng.normal(size=(3000, 6))), axis=1)
+    truth = rng.multinomial(1, chances).argmax(axis=1)
+    return chances, rng.multinomial(1, matrix[truth]).argmax(axis=1), truth, matrix
+
+
+@pytest.mark.parametrize("wrong_share", [0, 0.3])
+def test_the_rates_of_a_few_confusions_are_recovered_and_false_ones_fall_away(wrong_share):
+    chances, labels, _, matrix = look_alikes(np.random.default_rng(0), wrong_share)
+    pairs = np.zeros((6, 6), dtype=bool)
+    pairs[[0, 1, 2], [3, 4, 5]] = True
+    found = fit_few_confusions(np.log(chances) / 2, labels, pairs, np.eye(6) * 0.8 + pairs * 0.2)
+    np.testing.assert_allclose(found.matrix, matrix, atol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_learnt_confusion_is_found_among_classes_that_overlap(seed):
+    rng = np.random.default_rng(seed)
+    chances, labels, truth, matrix = look_alikes(rng, 0.3)
+    found = fit_label_posterior(softmax(np.log(chances @ matrix) + 0.6 * rng.normal(size=(3000, 6)), axis=1), labels)
+    assert np.mean(found.probabilities.argmax(axis=1) != truth) < np.mean(labels != truth) / 2
+    np.testing.assert_allclose(found.probabilities.sum(axis=1), 1)
+    np.testing.assert_allclose(found.noise_matrix.sum(axis=1), 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_grades_that_are_hard_to_predict_are_not_called_wrong(seed):
+    # Five grades of a score with heavy tails, so that distant grades turn up more often than the imputers expect.
+    rng = np.random.default_rng(seed)
+    score = rng.normal(size=4000)
+    labels = np.digitize(score + 0.6 * rng.standard_t(2, size=4000), [-1.5, -0.5, 0.5, 1.5])
+    probabilities = softmax(-((score[:, None] - np.arange(-2, 3)) ** 2), axis=1)
+    assert (fit_label_posterior(probabilities, labels).doubt > 0.5).mean() < 0.01
