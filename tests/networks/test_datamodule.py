@@ -80,7 +80,7 @@ def test_a_group_is_never_predicted_from_its_own_rows(fits):
 def test_the_future_corrects_wrong_labels_and_the_current_stream_keeps_them():
     inputs, truth = blobs(600).tensors
     labels = torch.where(torch.arange(600) % 5 == 0, (truth + 1) % 3, truth)
-    data = AMDataModule(TensorDataset(inputs, labels), network, batch_size=50, folds=3, imputer={"epochs": 40})
+    data = AMDataModule(TensorDataset(inputs, labels), network, batch_size=50, folds=3, imputer={"epochs": 15})
     true_label = dict(zip(inputs[:, 0].tolist(), truth.tolist(), strict=True))
 
     def share_wrong(loader):
@@ -93,7 +93,7 @@ def test_the_future_corrects_wrong_labels_and_the_current_stream_keeps_them():
 
 def test_regression_imputers_find_the_line_and_its_noise():
     dataset = line(400)
-    imputation = AMDataModule(dataset, regressor, task="regression", batch_size=32, imputer={"epochs": 80}).imputation
+    imputation = AMDataModule(dataset, regressor, task="regression", batch_size=32, imputer={"epochs": 30}).imputation
     assert np.abs(imputation.predictions - (2 * dataset.tensors[0][:, 0].numpy() + 5)).mean() < 0.25
     assert imputation.rounds[0].scale.mean() == pytest.approx(0.5, abs=0.15)
     assert imputation.noise_rate is None
