@@ -30,7 +30,7 @@ DISTINCT = 0.7  # how sure the belief must be, on average, between two classes f
 CLEAR_CLASS = 0.6  # how sure it must be of one class among all, for that class to have noise rates of its own
 MOST_SWAPPED = 0.75  # the two rates of confusion between two classes, added; 1 is guessing
 CONFUSION_ROWS, CONFUSION_SHARE = 10, 0.05  # the least, of one class, that is worth fitting a whole noise matrix for
-NEARLY_CLEAN, MANY_WRONG = 0.02, 0.05  # shares of wrong labels
+MANY_WRONG = 0.05  # share of the labels
 LEAST_EXCESS = 0.15  # of the doubted share; perfect imputers would reach 1, and those that only err reach about 0
 
 
@@ -107,7 +107,7 @@ def _weigh(probabilities: Array, labels: Array) -> tuple[Array, Array, Array]:
     best = max(candidates, key=lambda model: model.merit(1))
 
     suspicion = np.minimum(_other_classes(best, labels).sum(axis=1), 1)
-    if suspicion.mean() < NEARLY_CLEAN:
+    if suspicion.mean() <= MANY_WRONG:
         # A handful of wrong labels can set the scale of the scores, but cannot improve their order.
         ranks = rankdata(-probabilities[given], method="min")
         # The last factor parts scores that have rounded to the same number.
