@@ -30,6 +30,7 @@ DISTINCT = 0.7  # how sure the belief must be, on average, between two classes f
 CLEAR_CLASS = 0.6  # how sure it must be of one class among all, for that class to have noise rates of its own
 MOST_SWAPPED = 0.75  # the two rates of confusion between two classes, added; 1 is guessing
 CONFUSION_ROWS, CONFUSION_SHARE = 10, 0.05  # the least, of one class, that is worth fitting a whole noise matrix for
+LEARNT_SHARE = 2 / 3  # of a confusion's rate, that imputers must predict to count as having learnt it
 MANY_WRONG = 0.05  # share of the labels
 LEAST_EXCESS = 0.15  # of the doubted share; perfect imputers would reach 1, and those that only err reach about 0
 
@@ -102,7 +103,8 @@ def _weigh(probabilities: Array, labels: Array) -> tuple[Array, Array, Array]:
     overlap, even = fit_even(logits, labels, noisy=False), fit_even(logits, labels)
     plain, learnt = fit_confusions(logits, labels), fit_learnt_confusions(probabilities, logits, labels)
     if (few := _confirmed(learnt, even, logits, labels)) is not None:
-        return _weigh_learnt_confusions(learnt, few, labels)
+        # Where the imputers have not learnt the confusions, `learnt` takes overlap for them and overstates their rates.
+        return _weigh_learnt_confusions(learnt if _imputers_have_learnt(few, logits) else few, few, labels)
     candidates = [even, *(model for model in (plain, learnt) if _shows_a_confusion(model, even))]
     best = max(candidates, key=lambda model: model.merit(1))
 
@@ -130,6 +132,13 @@ def _confirmed(learnt: NoiseModel, even: NoiseModel, logits: Array, labels: Arra
     others = _other_classes(few, labels)
     are_most = (others * _large_confusions(few).T[labels]).sum() > others.sum() / 2
     return few if are_most and few.merit(1) > even.merit(1) + CLEAR_GAIN and _shows_a_confusion(few, even) else None
+
+
+def _imputers_have_learnt(few: NoiseModel, logits: Array) -> bool:
+    """Whether, for any large confusion, the imputers predict the wrong label throughout the true class."""
+    belief = softmax(few.logits, axis=1)
+    predicted = np.exp(belief.T @ logits / (belief.sum(axis=0)[:, None] + TINY))  # a geometric mean over each class
+    return bool((predicted > LEARNT_SHARE * few.matrix)[_large_confusions(few)].any())
 
 
 def _weigh_learnt_confusions(learnt: NoiseModel, few: NoiseModel, labels: Array) -> tuple[Array, Array, Array]:

@@ -146,6 +146,14 @@ def test_the_rates_of_a_few_confusions_are_recovered_and_false_ones_fall_away(wr
     np.testing.assert_allclose(found.matrix, matrix, atol=0.05)
 
 
+@pytest.mark.parametrize("temperature", [0.5, 1, 2])
+def test_a_confusion_that_the_imputers_have_not_learnt_is_not_overstated(temperature):
+    chances, labels, truth, matrix = look_alikes(np.random.default_rng(0), 0.3)
+    found = fit_label_posterior(softmax(np.log(chances) / temperature, axis=1), labels)
+    np.testing.assert_allclose(found.noise_matrix, matrix, atol=0.05)
+    assert found.doubt.mean() == pytest.approx(np.mean(labels != truth), abs=0.01)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_learnt_confusion_is_found_among_classes_that_overlap(seed):
     rng = np.random.default_rng(seed)
