@@ -100,11 +100,11 @@ def checked_by_agreement(posterior: LabelPosterior, first: Array, second: Array,
 def _weigh(probabilities: Array, labels: Array) -> tuple[Array, Array, Array]:
     """The believed chance of each class but the given one, the noise matrix, and the suspicion of each row."""
     logits, given = np.log(np.maximum(probabilities, TINY)), (np.arange(len(labels)), labels)
-    overlap, even = fit_even(logits, labels, noisy=False), fit_even(logits, labels)
-    plain, learnt = fit_confusions(logits, labels), fit_learnt_confusions(probabilities, logits, labels)
+    even, learnt = fit_even(logits, labels), fit_learnt_confusions(probabilities, logits, labels)
     if (few := _confirmed(learnt, even, logits, labels)) is not None:
         # Where the imputers have not learnt the confusions, `learnt` takes overlap for them and overstates their rates.
         return _weigh_learnt_confusions(learnt if _imputers_have_learnt(few, logits) else few, few, labels)
+    overlap, plain = fit_even(logits, labels, noisy=False), fit_confusions(logits, labels)
     candidates = [even, *(model for model in (plain, learnt) if _shows_a_confusion(model, even))]
     best = max(candidates, key=lambda model: model.merit(1))
 
