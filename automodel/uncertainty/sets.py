@@ -49,20 +49,22 @@ class SetCalibration:
     def _thresholds(self, classes: Array, level: float) -> Array:
         sizes = [effective_rows(self.weights[self.labels == label]) for label in classes]
         large = np.array(sizes) >= FEWEST_ALONE
-        own, pooled = self._peers(large), self._peers(large & [can_vouch(size, level) for size in sizes])
-        if not can_vouch(fewest := min(effective_rows(self.weights[rows]) for rows in own), level):
+        pool = self._pool(large)
+        if not can_vouch(fewest := np.where(large, sizes, effective_rows(self.weights[pool])).min(), level):
             log.warning(
                 "%d training rows cannot vouch for level=%g; their class may be held less often.", fewest, level
             )
+        thresholds = np.full(len(classes), self._among(pool, level))
+        thresholds[large] = [self._among(self.labels == label, level) for label in classes[large]]
         # Pooling may only raise a threshold: among easier classes, a hard one would fare worse than at a lower level.
-        return np.max([[self._among(rows, level) for rows in peers] for peers in (own, pooled)], axis=0)
+        alone = large & [can_vouch(size, level) for size in sizes]
+        return np.where(alone, thresholds, np.maximum(thresholds, self._among(self._pool(alone), level)))
 
-    def _peers(self, alone: Array) -> list[Array]:
-        """The rows that set each class's threshold: its own if it is `alone`, or else those of all that are not."""
-        pool = np.flatnonzero(~alone[self.labels])
+    def _pool(self, alone: Array) -> Array:
+        """A mask of the rows that set one threshold for all classes that are not `alone`."""
+        pool = ~alone[self.labels]
         # A stray label or two would otherwise be put in every set.
-        pool = pool if len(pool) >= FEWEST_POOLED else np.arange(len(self.labels))
-        return [np.flatnonzero(self.labels == label) if own else pool for label, own in enumerate(alone)]
+        return pool if pool.sum() >= FEWEST_POOLED else np.ones_like(pool)
 
     def _among(self, rows: Array, level: float) -> float:
         # A threshold from few rows falls short as often as not, so it aims one standard error higher.
