@@ -26,24 +26,25 @@ class Program:
         context = multiprocessing.get_context("forkserver" if can_fork else "spawn")
         if can_fork:
             context.set_forkserver_preload(PRELOADED)
-        self._log = Path(tempfile.mkdtemp(dir=".")).resolve() / "output"
+        folder = Path(tempfile.mkdtemp(dir=".")).resolve()
+        self._logs = folder / "stdout", folder / "stderr"
         self.process = context.Process(
-            target=_main, args=([str(script), *arguments], dict(os.environ), self._log, within)
+            target=_main, args=([str(script), *arguments], dict(os.environ), self._logs, within)
         )
         self.process.start()
 
     def finish(self):
-        """Its exit status, and all that it printed."""
+        """Its exit status, and what it printed to stdout and to stderr."""
         self.process.join(timeout=300)
         self.process.kill()
-        return self.process.exitcode, self._log.read_text(encoding="utf-8")
+        return self.process.exitcode, *(log.read_text(encoding="utf-8") for log in self._logs)
 
 
-def _main(arguments, environment, log, within):
+def _main(arguments, environment, logs, within):
     os.environ.clear()
     os.environ.update(environment)
-    with log.open("wb") as output:
-        for stream in (sys.stdout, sys.stderr):
+    for log, stream in zip(logs, (sys.stdout, sys.stderr), strict=True):
+        with log.open("wb") as output:
             os.dup2(output.fileno(), stream.fileno())
     sys.argv = arguments
     with within():

@@ -178,8 +178,8 @@ def test_kill_9_in_each_phase_ends_with_the_weights_of_an_unbroken_run(run):
         while program.process.is_alive() and not list(Path().glob(sign)):
             time.sleep(0.01)
         program.process.kill()
-        status, output = program.finish()
-        assert status == -signal.SIGKILL, output
+        status, _, errors = program.finish()
+        assert status == -signal.SIGKILL, errors
     folds = {path: path.stat().st_mtime_ns for path in Path("cache").glob("*.npz")}
     assert torch.load(RUN / "checkpoints" / "last.ckpt", weights_only=True)["epoch"] < 7
 

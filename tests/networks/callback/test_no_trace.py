@@ -164,9 +164,9 @@ def test_importing_it_leaves_lightnings_messages_with_the_users_logger(name):
         f"import {name}; from automodel import AMCallback; "
         "from lightning_utilities.core.rank_zero import log; print(log.name)"
     )
-    status, output = Program("program.py").finish()
-    assert status == 0, output
-    assert output.splitlines()[-1].startswith(name)
+    status, output, errors = Program("program.py").finish()
+    assert status == 0, errors
+    assert output.startswith(name)
 
 
 class Meter:

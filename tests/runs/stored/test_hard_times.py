@@ -102,7 +102,7 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_run_resumes(run, refusal,
 @starts_programs
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
 def test_the_command_answers_a_full_disk_without_a_traceback(run):
-    status, message = Program(SCRIPT, *SMALL, f"output_dir={RUN}", within=partial(room_for, 10_000)).finish()
+    status, _, message = Program(SCRIPT, *SMALL, f"output_dir={RUN}", within=partial(room_for, 10_000)).finish()
     assert status == 1
     assert f"{RUN}: File too large. What was stored before is whole" in message.splitlines()[-1]
     assert "Exception in thread" not in message
