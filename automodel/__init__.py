@@ -1,12 +1,15 @@
 """Regularisation that sets itself: Auto-Modeling (Jiang and Liu, JASA 2025) for PyTorch and Lightning."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from automodel.compat.names import OldNames
 from automodel.errors import AutomodelError, DivergenceError, InputError
-from automodel.locations import install_finder
+from automodel.locations import ConfigFinder
 
-install_finder()
+# They go first, or they would lose to a stale folder of the same name.
+sys.meta_path[:0] = [ConfigFinder(), OldNames()]
 
 if TYPE_CHECKING:
     from automodel.estimation.regularizer import Regularizer
@@ -15,11 +18,11 @@ if TYPE_CHECKING:
     from automodel.estimators.tabular import AMClassifier, AMRegressor
     from automodel.estimators.trees import AMDecisionTreeClassifier, AMDecisionTreeRegressor
     from automodel.imputation.record import Imputation
-    from automodel.networks.callback.callback import AMCallback
-    from automodel.networks.callback.huggingface import AMTrainerCallback as AMTrainerCallback
-    from automodel.networks.datamodule import AMDataModule
-    from automodel.networks.module import AMModule
-    from automodel.runs.prediction.predictor import Predictor
+    from automodel.integrations.huggingface import AMTrainerCallback as AMTrainerCallback
+    from automodel.integrations.lightning.callback.callback import AMCallback
+    from automodel.integrations.lightning.datamodule import AMDataModule
+    from automodel.integrations.lightning.module import AMModule
+    from automodel.serving.predictor import Predictor
 
 # Without AMTrainerCallback, which needs an extra, so that `from automodel import *` always works.
 __all__ = [
@@ -44,16 +47,16 @@ __all__ = [
 _HOMES = {
     "AMClassifier": "automodel.estimators.tabular",
     "AMRegressor": "automodel.estimators.tabular",
-    "AMTrainerCallback": "automodel.networks.callback.huggingface",
-    "AMCallback": "automodel.networks.callback.callback",
-    "AMDataModule": "automodel.networks.datamodule",
+    "AMTrainerCallback": "automodel.integrations.huggingface",
+    "AMCallback": "automodel.integrations.lightning.callback.callback",
+    "AMDataModule": "automodel.integrations.lightning.datamodule",
     "AMDecisionTreeClassifier": "automodel.estimators.trees",
     "AMDecisionTreeRegressor": "automodel.estimators.trees",
     "AMLinearRegression": "automodel.estimators.linear",
     "AMNormalMeans": "automodel.estimators.normal_means",
-    "AMModule": "automodel.networks.module",
+    "AMModule": "automodel.integrations.lightning.module",
     "Imputation": "automodel.imputation.record",
-    "Predictor": "automodel.runs.prediction.predictor",
+    "Predictor": "automodel.serving.predictor",
     "Regularizer": "automodel.estimation.regularizer",
 }
 

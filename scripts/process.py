@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from automodel.networks.runtime.process import tune_process
+from automodel.fitting.runtime.process import tune_process
 
 QUIET: dict[str, Any] = dict.fromkeys(
     ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False

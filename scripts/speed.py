@@ -13,9 +13,9 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from automodel import AMDataModule, AMModule
+from automodel.integrations.lightning.plain_data import PlainDataModule
+from automodel.integrations.lightning.plain_module import PlainModule
 from automodel.models.networks import convolutional, fully_connected, linear
-from automodel.networks.plain_data import PlainDataModule
-from automodel.networks.plain_module import PlainModule
 from scripts.process import QUIET, prepare_process
 from scripts.store import DOCS, RESULTS, Store, timing_lock
 from scripts.tables import fill_section, table

@@ -8,9 +8,9 @@ from typing import cast
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, OmegaConfBaseException
 
+from automodel.compat.runs import follow_version_1
 from automodel.errors import InputError
 from automodel.locations import CONFIG_FOLDER
-from automodel.runs.migration import follow_version_1
 from automodel.runs.settings import Config, Job
 
 CONFIG_NAME = "train"

@@ -46,7 +46,7 @@ def run_prediction(arguments: list[str]) -> None:
     _check_output(output, source)
 
     from automodel.data.text import write_csv
-    from automodel.runs.prediction.predictor import Predictor
+    from automodel.serving.predictor import Predictor
 
     target = options.pop("model", None)
     with warnings.catch_warnings(record=True) as caught:
@@ -59,7 +59,7 @@ def run_prediction(arguments: list[str]) -> None:
 
 def _own_model(run: Path, target: str) -> Callable[..., Any]:
     """The user names the code, and the run folder gives only its arguments."""
-    from automodel.runs.prediction.stored import read_description
+    from automodel.serving.stored import read_description
 
     make_importable([Path.cwd()])
     architecture = read_description(run).get("architecture", {})

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 
 from automodel.arrays import Array
+from automodel.selection.temperature import fit_temperature
 
 
 class Predictive(ABC):
@@ -25,6 +26,11 @@ class Predictive(ABC):
     @abstractmethod
     def sample(self, rng: np.random.Generator) -> Array:
         """One target for each row."""
+
+    @staticmethod
+    def held_out_losses(predictions: Array, targets: Array, noise_matrix: Array | None = None) -> Array:
+        """Each row's loss, by which candidates are compared. `noise_matrix` says how the given targets err."""
+        return (predictions - targets) ** 2
 
     def arrays(self) -> dict[str, Array]:
         """The fields, by name."""
@@ -58,6 +64,15 @@ class Categorical(Predictive):
     def sample(self, rng: np.random.Generator) -> Array:
         cumulative = self.probabilities.cumsum(axis=1, dtype=np.float64)
         return (cumulative <= rng.random((len(cumulative), 1)) * cumulative[:, -1:]).sum(axis=1)
+
+    @staticmethod
+    def held_out_losses(predictions: Array, targets: Array, noise_matrix: Array | None = None) -> Array:
+        """The log loss of the given labels at the best temperature, so that mere overconfidence is free."""
+        tiny = np.finfo(np.float32).tiny
+        logits = np.log(np.maximum(predictions, tiny), dtype=np.float64)
+        chances = (np.eye(logits.shape[1]) if noise_matrix is None else noise_matrix).T[targets]
+        scale, _ = fit_temperature(logits, chances, shifts=False)
+        return -np.log((softmax(scale * logits, axis=1) * chances).sum(axis=1) + tiny)
 
 
 @dataclass(frozen=True)

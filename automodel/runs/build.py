@@ -6,7 +6,7 @@ from typing import Any
 
 from automodel.data.splits import DataSplits
 from automodel.errors import check_integer, check_number
-from automodel.networks.rows import read_rows
+from automodel.fitting.rows import read_rows
 from automodel.runs.own_datasets import as_splits
 from automodel.runs.settings import Config
 from automodel.runs.targets import bind, model_function

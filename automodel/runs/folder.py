@@ -10,11 +10,11 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from automodel.compat.runs import upgraded
 from automodel.errors import InputError
 from automodel.files import atomic_write, read_versioned
-from automodel.runs.migration import upgraded
-from automodel.runs.prediction.stored import WEIGHTS, load_tensors
 from automodel.runs.settings import CONFIG, METRICS, RUN_VERSION, settings
+from automodel.serving.stored import WEIGHTS, load_tensors
 
 REPORT, ISSUES = "report.html", "label_issues.csv"
 CHECKPOINTS, EVENTS = "checkpoints", "tensorboard"

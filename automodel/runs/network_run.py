@@ -10,18 +10,18 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from automodel.data.splits import DataSplits
 from automodel.imputation.plots import ks_plot
-from automodel.networks.callback.callback import AMCallback
-from automodel.networks.callback.monitoring import tensorboard_writers
-from automodel.networks.datamodule import AMDataModule
-from automodel.networks.history import History
-from automodel.networks.module import AMModule
-from automodel.networks.runtime.resuming import Stopwatch
+from automodel.integrations.lightning.callback.callback import AMCallback
+from automodel.integrations.lightning.callback.monitoring import tensorboard_writers
+from automodel.integrations.lightning.datamodule import AMDataModule
+from automodel.integrations.lightning.history import History
+from automodel.integrations.lightning.module import AMModule
+from automodel.integrations.lightning.resuming import Stopwatch
 from automodel.runs.folder import RunFolder
 from automodel.runs.outcome import Outcome
 from automodel.runs.phases import build_phases
-from automodel.runs.prediction.stored import Member
 from automodel.runs.settings import Job
 from automodel.runs.trainers import build_trainer
+from automodel.serving.stored import Member
 
 log = logging.getLogger(__name__)
 

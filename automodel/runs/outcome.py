@@ -17,12 +17,12 @@ from automodel.imputation.record import WEIGHTS, Imputation
 from automodel.imputation.repeats import group_repeats
 from automodel.runs.build import architecture, model_builder
 from automodel.runs.folder import ISSUES, REPORT, RunFolder
-from automodel.runs.prediction.predictor import Predictor
-from automodel.runs.prediction.stored import Member, StoredModel
 from automodel.runs.report.findings import LEVEL, Findings, label_issues
 from automodel.runs.report.page import write_report
 from automodel.runs.scoring import scores
 from automodel.runs.settings import Config
+from automodel.serving.predictor import Predictor
+from automodel.serving.stored import Member, StoredModel
 from automodel.uncertainty.conformal import surprise
 from automodel.uncertainty.intervals import IntervalCalibration
 from automodel.uncertainty.sets import SetCalibration

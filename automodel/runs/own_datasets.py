@@ -10,7 +10,7 @@ from torch.utils.data import TensorDataset
 from automodel.data.labels import MAX_CLASSES
 from automodel.data.splits import DataSplits, IndexedRows, Source
 from automodel.errors import InputError
-from automodel.networks.rows import Rows, read_rows
+from automodel.fitting.rows import Rows, read_rows
 
 
 def as_splits(loaded: Any) -> DataSplits:

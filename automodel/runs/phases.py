@@ -9,16 +9,16 @@ from platformdirs import user_cache_path
 
 from automodel.data.splits import DataSplits
 from automodel.errors import check_integer
-from automodel.networks.baselines import FixedPenalty, KeepBestEpoch
-from automodel.networks.callback.callback import AMCallback
-from automodel.networks.callback.isolation import forked_randomness
-from automodel.networks.callback.selection import is_anything, is_matrix
-from automodel.networks.datamodule import AMDataModule
-from automodel.networks.module import AMModule
-from automodel.networks.plain_data import PlainDataModule
-from automodel.networks.plain_module import PlainModule
-from automodel.networks.schedule import default_epochs
-from automodel.networks.tasks import TASKS
+from automodel.fitting.parameters import is_anything, is_matrix
+from automodel.fitting.randomness import forked_randomness
+from automodel.fitting.schedule import default_epochs
+from automodel.fitting.tasks import TASKS
+from automodel.integrations.lightning.baselines import FixedPenalty, KeepBestEpoch
+from automodel.integrations.lightning.callback.callback import AMCallback
+from automodel.integrations.lightning.datamodule import AMDataModule
+from automodel.integrations.lightning.module import AMModule
+from automodel.integrations.lightning.plain_data import PlainDataModule
+from automodel.integrations.lightning.plain_module import PlainModule
 from automodel.runs.build import architecture, model_builder
 from automodel.runs.settings import Config
 from automodel.runs.targets import model_function

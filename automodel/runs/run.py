@@ -12,7 +12,7 @@ from typing import Any
 from automodel.data.splits import DataSplits
 from automodel.errors import InputError
 from automodel.files import writing_to
-from automodel.networks.runtime.process import tune_process
+from automodel.fitting.runtime.process import tune_process
 from automodel.runs.build import content_digest, load_data
 from automodel.runs.estimator_run import fit_estimator, uses_estimator
 from automodel.runs.folder import REPORT, RunFolder

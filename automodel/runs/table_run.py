@@ -20,8 +20,8 @@ from automodel.imputation.execution.cluster import check_scheduler, on_cluster
 from automodel.locations import CONFIG_FOLDER
 from automodel.runs.build import model_builder
 from automodel.runs.outcome import Outcome, calibrate
-from automodel.runs.prediction.stored import Member
 from automodel.runs.settings import Config, Job, flatten
+from automodel.serving.stored import Member
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from automodel.errors import InputError, unknown
-from automodel.networks.runtime.resuming import AtomicCheckpointIO, SeedEachEpoch, Stopwatch
+from automodel.integrations.lightning.resuming import AtomicCheckpointIO, SeedEachEpoch, Stopwatch
 from automodel.runs.folder import CHECKPOINTS, EVENTS
 from automodel.runs.phases import Phase
 from automodel.runs.settings import Job

@@ -14,11 +14,11 @@ from torch.utils.data import TensorDataset
 from automodel import AMCallback, AMDataModule, AMModule
 from automodel.data.splits import DataSplits
 from automodel.errors import DivergenceError
-from automodel.networks.baselines import FixedPenalty, KeepBestEpoch
-from automodel.networks.generated import Generation
-from automodel.networks.plain_data import PlainDataModule
-from automodel.networks.plain_module import PlainModule
-from automodel.networks.schedule import default_epochs
+from automodel.fitting.generated import Generation
+from automodel.fitting.schedule import default_epochs
+from automodel.integrations.lightning.baselines import FixedPenalty, KeepBestEpoch
+from automodel.integrations.lightning.plain_data import PlainDataModule
+from automodel.integrations.lightning.plain_module import PlainModule
 from automodel.runs.scoring import scores
 from automodel.seeds import derive_seed
 from scripts.bench.peers import Constraint, EarlyLearning, OwnModule

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from automodel.networks.callback.selection import is_matrix
-from automodel.networks.generated import Generation
-from automodel.networks.plain_module import PlainModule
+from automodel.fitting.generated import Generation
+from automodel.fitting.parameters import is_matrix
+from automodel.integrations.lightning.plain_module import PlainModule
 from automodel.seeds import derive_seed
 
 

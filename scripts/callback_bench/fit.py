@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
 from automodel import AMCallback
-from automodel.networks.callback.selection import is_matrix
+from automodel.fitting.parameters import is_matrix
 from scripts.callback_bench.tasks import Project, Rows
 from scripts.process import QUIET
 

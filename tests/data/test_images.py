@@ -7,7 +7,7 @@ from PIL import Image
 
 from automodel.data import images
 from automodel.data.images import load_images, read_image
-from automodel.networks.rows import read_rows
+from automodel.fitting.rows import read_rows
 from tests.data.samples import swatches
 
 GREY = np.arange(0, 240, 10, dtype=np.uint8).reshape(4, 6)

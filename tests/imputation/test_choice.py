@@ -3,7 +3,7 @@ import pytest
 from scipy.special import softmax
 from sklearn.metrics import log_loss
 
-from automodel.imputation.choice import Choice, held_out_losses, prediction_distance
+from automodel.fitting.old_choice import Choice, held_out_losses, prediction_distance
 
 
 def test_a_near_tie_goes_to_the_milder_candidate_and_a_clear_gain_does_not():

@@ -16,8 +16,8 @@ from omegaconf import OmegaConf
 import automodel
 from automodel.cli import config, predict
 from automodel.locations import CONFIG_MODULE
-from automodel.runs.prediction.stored import BUILDERS
 from automodel.runs.settings import flatten
+from automodel.serving.stored import BUILDERS
 from tests.manual.snippets import text_of
 from tests.toys import blobs, network
 

@@ -11,7 +11,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from automodel import Predictor
 from automodel.models.tree import Tree, tree_state
-from automodel.runs.prediction.inputs import read_inputs
+from automodel.serving.inputs import read_inputs
 from tests.data.samples import shop, swatches
 
 TABLE = ["experiment=table", "data.path=my shop (1).csv", "output_dir=run"]

@@ -96,7 +96,9 @@ def confusion(counts: Array) -> Figure:
 
 def strength_by_pixel(first: Tensor, shape: Sequence[int]) -> Figure:
     """The first layer's λ. A convolution has the same weights at every pixel, so its kernels are shown."""
-    from automodel.networks.callback.monitoring import strength_image  # Here, so that a table needs no Lightning.
+    from automodel.integrations.lightning.callback.monitoring import (
+        strength_image,  # Here, so that a table needs no Lightning.
+    )
 
     figure, axes = _axes()
     by_pixel = first.ndim == 2 and first.shape[1] == np.prod(shape)

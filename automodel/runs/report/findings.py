@@ -11,7 +11,7 @@ from torch import Tensor
 from automodel.data.splits import DataSplits
 from automodel.data.text import beside
 from automodel.imputation.record import Imputation
-from automodel.runs.prediction.predictor import Predictor
+from automodel.serving.predictor import Predictor
 from automodel.uncertainty.conformal import Forecast
 
 LEVEL = 0.9

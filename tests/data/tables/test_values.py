@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from automodel.data.tables.kinds import infer_kind
-from automodel.runs.prediction.inputs import read_inputs
+from automodel.serving.inputs import read_inputs
 from tests.data.samples import shop
 from tests.data.tables.helpers import FILE, column, load, said, tensors
 from tests.toys import assert_identical

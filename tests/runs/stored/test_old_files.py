@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from automodel import AMCallback, AMModule, InputError, Predictor, Regularizer
-from automodel.networks.imputer import NetworkImputer
+from automodel.fitting.imputer import NetworkImputer
 from tests.runs.stored.examples import REGULARIZERS, RUNS, arguments, cached_data, take_step
 from tests.toys import Host, assert_identical, line, loader, regressor, trainer
 

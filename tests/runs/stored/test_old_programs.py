@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import automodel
-from automodel.locations import MOVED
+from automodel.compat.names import MOVED
 from tests.runs.stored.more_examples import RUNS, answers, final_weights
 
 

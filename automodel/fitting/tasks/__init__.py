@@ -1,0 +1,14 @@
+"""The kinds of target. A `Task` and its predictive family own all that differs between them."""
+
+from automodel.errors import check_choice
+from automodel.fitting.tasks.base import Task
+from automodel.fitting.tasks.classes import Classification
+from automodel.fitting.tasks.numbers import Regression
+
+TASKS: dict[str, type[Task]] = {"classification": Classification, "regression": Regression}
+
+
+def make_task(name: str) -> Task:
+    """The task of this name."""
+    check_choice("task", name, TASKS)
+    return TASKS[name]()

@@ -1,0 +1,67 @@
+"""One number for each row."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from automodel.arrays import Array
+from automodel.errors import InputError
+from automodel.fitting.tasks.base import Task
+from automodel.imputation.predictive import Gaussian, Predictive
+
+
+class Regression(Task):
+    """The network learns the standardised target, so that one learning rate suits targets in any unit."""
+
+    family = Gaussian
+    score_name = "rmse"
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Plain numbers rather than buffers, which a half-precision run would round.
+        self.center, self.scale, self.adapted = 0.0, 1.0, False
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([self.center, self.scale, self.adapted], dtype=torch.float64)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.center, self.scale, self.adapted = float(state[0]), float(state[1]), bool(state[2])
+
+    @staticmethod
+    def check_targets(targets: Tensor, outputs: Tensor, rows: str) -> None:
+        if outputs.numel() != len(outputs):
+            raise InputError(
+                f"For regression the model must give one number for each row, and it gave {tuple(outputs.shape)}. "
+                "Give it one output, or pass task='classification'."
+            )
+
+    @staticmethod
+    def as_array(targets: Tensor) -> Array:
+        return targets.reshape(-1).cpu().double().numpy()
+
+    def adapt(self, targets: Tensor) -> None:
+        targets = targets.cpu().double()
+        self.center, self.scale, self.adapted = float(targets.mean()), float(targets.std(correction=0)) or 1.0, True
+
+    def units(self) -> dict[str, float]:
+        return {"centre": self.center, "unit": self.scale}
+
+    def forward(self, outputs: Tensor) -> Tensor:
+        return outputs.to(torch.promote_types(outputs.dtype, torch.float32)) * self.scale + self.center
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        standardised = (targets - self.center) / self.scale
+        dtype = torch.promote_types(outputs.dtype, torch.float32)
+        return functional.mse_loss(outputs.to(dtype), standardised.to(dtype).reshape(outputs.shape)) / 2
+
+    def predict(self, outputs: Tensor) -> Tensor:
+        return self(outputs).reshape(len(outputs))
+
+    def predictive(self, predictions: Array, others: Array, their_targets: Array) -> Predictive:
+        return Gaussian.from_errors(predictions, others - their_targets)
+
+    def errors(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return (self.predict(outputs) - targets.reshape(-1)).square()
+
+    def score(self, mean_error: Tensor) -> Tensor:
+        return mean_error.sqrt()

@@ -1,0 +1,1 @@
+"""The method under other libraries' trainers: Lightning's and Hugging Face's."""

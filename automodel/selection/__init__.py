@@ -1,0 +1,1 @@
+"""How much of each regulariser: the one chooser, and the one temperature fit."""

@@ -1,0 +1,53 @@
+"""The one chooser: candidates are compared row by row on held-out rows, and the default keeps a near tie."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from automodel.arrays import Array
+
+NEAR_TIE = 2.0  # standard errors of the difference
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The candidate that was `chosen`, and the mean `held_out_loss` of each one that was tried, by name."""
+
+    chosen: str
+    held_out_loss: dict[str, float]
+
+    @classmethod
+    def among(cls, losses: Mapping[str, Array], default: str, weights: Array | None = None) -> Self:
+        """The best candidate if it clearly beats the `default`, and else that. `losses` has each row's."""
+        means = {name: float(np.average(rows, weights=weights)) for name, rows in losses.items()}
+        best = min(means, key=means.__getitem__)
+        return cls(best if clearly_worse(losses[default], losses[best], weights) else default, means)
+
+    def __str__(self) -> str:
+        tried = ", ".join(f"{name}: {loss:.4g}" for name, loss in self.held_out_loss.items())
+        return f"{self.chosen} (held-out loss, {tried})" if tried else self.chosen
+
+
+def walk(ladder: Sequence[str], default: str, row_losses: Callable[[str], Array]) -> Choice:
+    """Go up the ladder from the `default` while the held-out loss improves, or else down it, and choose."""
+    start, losses = ladder.index(default), {default: row_losses(default)}
+    for direction in (ladder[start + 1 :], ladder[:start][::-1]):
+        last = default
+        for name in direction:
+            losses[name] = row_losses(name)
+            if not losses[name].mean() < losses[last].mean():
+                break
+            last = name
+        if last != default:
+            break
+    return Choice.among({name: losses[name] for name in ladder if name in losses}, default)
+
+
+def clearly_worse(losses: Array, others: Array, weights: Array | None = None) -> bool:
+    """Whether one candidate's losses exceed another's, on the same rows, by more than a near tie."""
+    gaps = losses - others
+    shares = np.full(len(gaps), 1 / len(gaps)) if weights is None else weights / weights.sum()
+    mean = shares @ gaps
+    return bool(mean > NEAR_TIE * np.linalg.norm(shares * (gaps - mean)))

@@ -1,0 +1,36 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+from automodel import AMCallback
+from automodel.imputation.splits import Plan
+from tests.integrations.callback.ddp_program import plain_loop
+from tests.toys import Host, assert_identical, assert_learned, loader, trainer
+
+
+def test_two_gloo_ranks():
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[3])}
+    command = [sys.executable, "-m", "tests.integrations.callback.ddp_program"]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stderr
+    first, second = (torch.load(f"rank{rank}.pt", weights_only=True) for rank in (0, 1))
+
+    assert_identical(first["runs"], second["runs"])
+    assert first["runs"]["steered"][1]["net.0.weight"].min() > 0
+    for name in first["runs"].keys() - {"steered", "as the folds chose"}:  # In those, λ may be its floor, or zero.
+        assert_learned(first["runs"][name][1])
+    assert_identical(first["runs"]["resumed"], first["runs"]["unbroken"])
+    assert first["fits"] >= Plan().fits  # The trials of the penalty come on top.
+    assert second["fits"] == 0
+    assert_identical(first["predictions"], second["predictions"])
+
+    # Two ranks with half a batch each must do what one device does with the whole batch.
+    module, callback = Host(), AMCallback(loader(seed=1), every=1)
+    trainer(callback, precision="64-true").fit(module, loader())
+    expected = (dict(module.named_parameters()), callback.strengths())
+    torch.testing.assert_close(first["runs"]["sharded"], expected, rtol=1e-9, atol=1e-12)
+    assert_identical(first["plain loop"], second["plain loop"])
+    torch.testing.assert_close(first["plain loop"], plain_loop(slice(None)), rtol=1e-9, atol=1e-12)
