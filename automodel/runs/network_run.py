@@ -30,7 +30,7 @@ class NetworkRun:
     """Trains each phase in turn. Everything is built and checked first, so that a mistake leaves no folder."""
 
     def __init__(self, job: Job, splits: DataSplits) -> None:
-        self.folder, self.phases = RunFolder(job.folder), build_phases(job.config, splits, job.version)
+        self.folder, self.phases = RunFolder(job.folder), build_phases(job.config, splits)
         self.watches, self.history = [Stopwatch() for _ in self.phases], History()
         learners = [item for item in self.phases[-1].callbacks if isinstance(item, AMCallback)]
         self.follows_choice = all(item.options.leaves_amount_open for item in learners)

@@ -37,7 +37,7 @@ class Phase:
     callbacks: list[L.Callback]
 
 
-def build_phases(config: Config, splits: DataSplits, version: int) -> list[Phase]:
+def build_phases(config: Config, splits: DataSplits, version: int = 0) -> list[Phase]:
     """The final fit, after a warm-up if the recipe has one. `version` is that of the run folder's format."""
     recipe, method = config.recipe, config.method
     with forked_randomness(derive_seed(config.seed, "model")):
@@ -79,7 +79,6 @@ def build_phases(config: Config, splits: DataSplits, version: int) -> list[Phase
     )
     callback = learn(penalty=method["penalty"], per=method["per"], rule=method["rule"], lr=recipe.strength_lr)
     data = _am_data(config, splits, sets)
-    data.format_version = version
     final = Phase("last", "Estimation", epochs, AMModule(model, **schedule), data, [callback])
     if recipe.warmup is None:
         return [final]
