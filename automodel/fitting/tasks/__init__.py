@@ -5,7 +5,7 @@ from automodel.fitting.tasks.base import Task
 from automodel.fitting.tasks.classes import Classification
 from automodel.fitting.tasks.numbers import Regression
 
-TASKS: dict[str, type[Task]] = {"classification": Classification, "regression": Regression}
+TASKS: dict[str, type[Task]] = {task.name: task for task in (Classification, Regression)}
 
 
 def make_task(name: str) -> Task:

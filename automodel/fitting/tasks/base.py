@@ -1,5 +1,9 @@
 """What every kind of target provides."""
 
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
 from torch import Tensor, nn
 
 from automodel.arrays import Array
@@ -9,8 +13,12 @@ from automodel.imputation.predictive import Predictive
 class Task(nn.Module):
     """A kind of target. `family` is its predictive distribution, and `score_name` the figure that is reported."""
 
+    name: str
     family: type[Predictive]
     score_name: str
+    score_title: str  # as it is printed
+    score_is_share = False
+    region_kinds: tuple[str, ...] = ("conformal",)
     adapted = True  # False until `adapt` has seen targets, for a task that needs them.
 
     @staticmethod
@@ -30,6 +38,9 @@ class Task(nn.Module):
         """What `forward` adds to the outputs, and multiplies them by."""
         return {}
 
+    def set_units(self, centre: float, unit: float) -> None:
+        """Take the `units` of a stored model, in the place of `adapt`."""
+
     def forward(self, outputs: Tensor) -> Tensor:
         """The network's outputs, in the user's units."""
         return outputs
@@ -42,6 +53,10 @@ class Task(nn.Module):
         """Class probabilities, or one number for each row."""
         raise NotImplementedError
 
+    def served(self, outputs: Tensor) -> Tensor:
+        """As `predict`, in the precision that an exported model needs."""
+        return self.predict(outputs)
+
     def predictive(self, predictions: Array, others: Array, their_targets: Array) -> Predictive:
         """A distribution around each prediction. Predictions for `others`, whose targets are known, show its spread."""
         raise NotImplementedError
@@ -50,6 +65,38 @@ class Task(nn.Module):
         """A number for each row, whose mean `score` turns into the figure that is reported."""
         raise NotImplementedError
 
-    def score(self, mean_error: Tensor) -> Tensor:
-        """The figure that is reported."""
+    def score(self, mean_error: Any) -> Any:
+        """The figure that is reported, from a number, an array or a tensor."""
         return mean_error
+
+    def row_scores(self, predictions: Array, targets: Array) -> dict[str, Array]:
+        """Each row's "loss", which is what a network minimises, and its `errors` under `score_name`."""
+        raise NotImplementedError
+
+    def summarise(self, means: Mapping[str, Any]) -> dict[str, Any]:
+        """The figures, from the means of `row_scores`. Arrays of resampled means give arrays, for error bars."""
+        return {**means, self.score_name: self.score(means[self.score_name])}
+
+    def scores(self, predictions: Array, targets: Array, weights: Array | None = None) -> dict[str, float]:
+        """How good predictions are, in the same figures for every kind of model."""
+        by_row = self.row_scores(predictions, targets)
+        return self.summarise({name: float(np.average(rows, weights=weights)) for name, rows in by_row.items()})
+
+    def robust_losses(self, predictions: Array, targets: Array) -> Array:
+        """A loss for each row, whose mean one wild prediction cannot decide."""
+        raise NotImplementedError
+
+    def region(self, calibrated: Callable[[Array], Array], predictions: Array, imputed: Callable[[], Array]) -> Array:
+        """The set or interval of each of the final model's `predictions`.
+
+        `calibrated` turns predictions into regions, and `imputed` runs the imputers for the mean of theirs.
+        """
+        return calibrated(predictions)
+
+    def mixture_region(self, predictions: Sequence[Array], scales: Array, level: float) -> Array:
+        """The paper's region, from each imputer's predictions and spread. For "mixture" in `region_kinds`."""
+        raise NotImplementedError
+
+    def columns(self, predictions: Array, region: Array | None, classes: Sequence[str]) -> dict[str, Any]:
+        """The columns of a table of predictions, by name."""
+        raise NotImplementedError

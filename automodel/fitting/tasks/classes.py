@@ -1,5 +1,9 @@
 """One class for each row."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -9,12 +13,15 @@ from automodel.errors import InputError
 from automodel.fitting.tasks.base import Task
 from automodel.imputation.predictive import Categorical, Predictive
 
+LEAST_PROBABILITY = 1e-3
+
 
 class Classification(Task):
     """The network gives a logit for each class. Targets are classes' indices, or their probabilities."""
 
+    name = "classification"
     family = Categorical
-    score_name = "error"
+    score_name, score_title, score_is_share = "error", "error", True
 
     @staticmethod
     def check_targets(targets: Tensor, outputs: Tensor, rows: str) -> None:
@@ -49,3 +56,28 @@ class Classification(Task):
 
     def errors(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return (outputs.argmax(dim=1) != targets.reshape(-1)).float()
+
+    def row_scores(self, predictions: Array, targets: Array) -> dict[str, Array]:
+        losses = _log_losses(predictions, targets, np.finfo(predictions.dtype).tiny)
+        return {"loss": losses, "error": (predictions.argmax(axis=1) != targets).astype(float)}
+
+    def robust_losses(self, predictions: Array, targets: Array) -> Array:
+        return _log_losses(predictions, targets, LEAST_PROBABILITY)
+
+    def region(self, calibrated: Callable[[Array], Array], predictions: Array, imputed: Callable[[], Array]) -> Array:
+        # The calibration says how far the imputers can be trusted. The final model is often surer than they are.
+        return calibrated(imputed()) | (np.arange(predictions.shape[1]) == predictions.argmax(axis=1)[:, None])
+
+    def columns(self, predictions: Array, region: Array | None, classes: Sequence[str]) -> dict[str, Any]:
+        names = np.array(classes, dtype=object)
+        columns = {"prediction": names[predictions.argmax(axis=1)], "confidence": predictions.max(axis=1)}
+        if region is not None:
+            orders = np.argsort(-predictions, axis=1)
+            columns["prediction_set"] = [
+                "|".join(names[order[held[order]]]) for held, order in zip(region, orders, strict=True)
+            ]
+        return columns | {f"probability_{name}": predictions[:, index] for index, name in enumerate(classes)}
+
+
+def _log_losses(probabilities: Array, labels: Array, least: float) -> Array:
+    return -np.log(np.maximum(probabilities[np.arange(len(labels)), labels], least))

@@ -1,5 +1,9 @@
 """One number for each row."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -8,13 +12,16 @@ from automodel.arrays import Array
 from automodel.errors import InputError
 from automodel.fitting.tasks.base import Task
 from automodel.imputation.predictive import Gaussian, Predictive
+from automodel.uncertainty.mixture import mixture_interval
 
 
 class Regression(Task):
     """The network learns the standardised target, so that one learning rate suits targets in any unit."""
 
+    name = "regression"
     family = Gaussian
-    score_name = "rmse"
+    score_name, score_title = "rmse", "RMSE"
+    region_kinds = ("conformal", "mixture")
 
     def __init__(self) -> None:
         super().__init__()
@@ -41,10 +48,13 @@ class Regression(Task):
 
     def adapt(self, targets: Tensor) -> None:
         targets = targets.cpu().double()
-        self.center, self.scale, self.adapted = float(targets.mean()), float(targets.std(correction=0)) or 1.0, True
+        self.set_units(float(targets.mean()), float(targets.std(correction=0)) or 1.0)
 
     def units(self) -> dict[str, float]:
         return {"centre": self.center, "unit": self.scale}
+
+    def set_units(self, centre: float, unit: float) -> None:
+        self.center, self.scale, self.adapted = centre, unit, True
 
     def forward(self, outputs: Tensor) -> Tensor:
         return outputs.to(torch.promote_types(outputs.dtype, torch.float32)) * self.scale + self.center
@@ -55,7 +65,11 @@ class Regression(Task):
         return functional.mse_loss(outputs.to(dtype), standardised.to(dtype).reshape(outputs.shape)) / 2
 
     def predict(self, outputs: Tensor) -> Tensor:
-        return self(outputs).reshape(len(outputs))
+        return self(outputs).reshape(-1)
+
+    def served(self, outputs: Tensor) -> Tensor:
+        # Single precision would round away small differences around a large centre. Apple's MPS has no other.
+        return self.predict(outputs if outputs.device.type == "mps" else outputs.double())
 
     def predictive(self, predictions: Array, others: Array, their_targets: Array) -> Predictive:
         return Gaussian.from_errors(predictions, others - their_targets)
@@ -63,5 +77,19 @@ class Regression(Task):
     def errors(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return (self.predict(outputs) - targets.reshape(-1)).square()
 
-    def score(self, mean_error: Tensor) -> Tensor:
-        return mean_error.sqrt()
+    def score(self, mean_error: Any) -> Any:
+        return mean_error**0.5
+
+    def row_scores(self, predictions: Array, targets: Array) -> dict[str, Array]:
+        squared = (predictions - targets) ** 2
+        return {"loss": squared / 2 / self.scale**2, "rmse": squared}
+
+    def robust_losses(self, predictions: Array, targets: Array) -> Array:
+        return np.abs(predictions - targets)
+
+    def mixture_region(self, predictions: Sequence[Array], scales: Array, level: float) -> Array:
+        means = np.column_stack(predictions)
+        return mixture_interval(np.full(means.shape, 1 / len(predictions)), means, scales, level)
+
+    def columns(self, predictions: Array, region: Array | None, classes: Sequence[str]) -> dict[str, Any]:
+        return {"prediction": predictions} | ({} if region is None else {"lower": region[:, 0], "upper": region[:, 1]})
