@@ -13,6 +13,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from automodel.arrays import Array
+from automodel.compat.pickles import tree_state
 from automodel.errors import check_integer
 from automodel.estimators.common import CountedRows, draw_seed
 from automodel.estimators.inputs import as_classes, as_numbers, check_column_order, column_labels, complete_target
@@ -44,7 +45,6 @@ class _AMTree(BaseEstimator):
     """
 
     _tree: Any
-    _columns = None  # also for an estimator pickled by version 1
 
     def __init__(self, n_imputers: int = 200, *, random_state: Any = None, n_jobs: int | None = None) -> None:
         self.n_imputers = n_imputers
@@ -100,6 +100,9 @@ class _AMTree(BaseEstimator):
         """Those of the tree in `estimator_`."""
         check_is_fitted(self)
         return self.estimator_.feature_importances_
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(tree_state(state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

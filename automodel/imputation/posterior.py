@@ -17,11 +17,9 @@ from automodel.imputation.noise_models import (
     NoiseModel,
     fit_confusions,
     fit_even,
-    fit_even_on_grid,
     fit_few_confusions,
     fit_learnt_confusions,
 )
-from automodel.imputation.predictive import Gaussian
 
 FEWEST_JUDGED = 5  # rows in a class
 EVIDENCE = 2.0  # log likelihood that noise must gain over overlap; chance gives that much about one time in forty
@@ -49,17 +47,7 @@ class LabelPosterior:
     probabilities: Array
     noise_matrix: Array
     doubt: Array
-    suspicion: Array | None = None
-
-
-def target_posterior(means: Array, targets: Array) -> Gaussian:
-    """For numbers. A share w of the out-of-fold error is put down to the imputers, and the rest to noise in y.
-
-    w is the root of the out-of-fold R²: the more the imputers explain, the likelier that the rest is signal too.
-    """
-    error = np.mean((targets - means) ** 2)
-    trust = np.sqrt(1 - error / np.var(targets)) if error < np.var(targets) else 0.0
-    return Gaussian(means + trust * (targets - means), np.full(len(means), np.sqrt(trust * (1 - trust) * error)))
+    suspicion: Array
 
 
 def too_small_to_judge(labels: Array) -> Array:
@@ -197,16 +185,3 @@ def _shows_a_confusion(model: NoiseModel, even: NoiseModel) -> bool:
     clear_gain = len(large) > 2 and model.merit(1) > even.merit(1) + CLEAR_GAIN
     one_sided = clear_gain & (model.matrix > 2 * model.matrix.T)
     return bool((large & (one_sided | _distinct_pairs(model))).any() or 1 - even.matrix[0, 0] >= CONFUSION_SHARE)
-
-
-def fit_version_1_posterior(probabilities: Array, labels: Array) -> LabelPosterior:
-    """The posterior that files of version 1 were made with, which reads all overlap as noise."""
-    logits = np.log(np.maximum(probabilities, TINY), dtype=np.float64)
-    models = (
-        fit_even_on_grid(logits, labels),
-        fit_confusions(logits, labels),
-        fit_learnt_confusions(probabilities, logits, labels),
-    )
-    best = max(models, key=lambda model: model.merit(1))
-    posterior = best.posterior(labels)
-    return LabelPosterior(posterior, best.matrix, 1 - posterior[np.arange(len(labels)), labels])

@@ -1,15 +1,29 @@
-"""Families of predictive distributions. An instance holds one distribution for each row."""
+"""Families of predictive distributions. An instance holds one distribution for each row.
+
+A family also owns all else that depends on the kind of target: the posterior, the doubtful labels, the held-out loss,
+and the sets or intervals. The base class does these for one number a row.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy.special import ndtr, softmax
 
 from automodel.arrays import Array
 from automodel.selection.temperature import fit_temperature
+from automodel.uncertainty.conformal import RegionCalibration
+from automodel.uncertainty.intervals import IntervalCalibration
+from automodel.uncertainty.sets import SetCalibration
+from automodel.uncertainty.spread import tail_chance
+
+if TYPE_CHECKING:
+    from automodel.imputation.posterior import LabelPosterior
+    from automodel.imputation.record import Imputation
+
+WRONG, HARD, TOO_SMALL, FINE = "probably wrong", "hard to predict", "too small to judge", "fine"
 
 
 class Predictive(ABC):
@@ -31,6 +45,49 @@ class Predictive(ABC):
     def held_out_losses(predictions: Array, targets: Array, noise_matrix: Array | None = None) -> Array:
         """Each row's loss, by which candidates are compared. `noise_matrix` says how the given targets err."""
         return (predictions - targets) ** 2
+
+    @staticmethod
+    def weigh_labels(found: "Imputation") -> "LabelPosterior | None":
+        """The model of wrong labels, if the family has one."""
+        return None
+
+    @staticmethod
+    def posterior(found: "Imputation") -> "Predictive":
+        """What is believed of each row's true target, from its out-of-fold prediction and its given target.
+
+        A share of the error is put down to the imputers, and the rest to noise in the target. That share is the root
+        of the out-of-fold R²: the more the imputers explain, the likelier that the rest is signal too.
+        """
+        means, targets = found.predictions, found.targets
+        error = np.mean((targets - means) ** 2)
+        trust = np.sqrt(1 - error / np.var(targets)) if error < np.var(targets) else 0.0
+        return Gaussian(means + trust * (targets - means), np.full(len(means), np.sqrt(trust * (1 - trust) * error)))
+
+    @classmethod
+    def doubts(cls, found: "Imputation") -> tuple[dict[str, Array], Array]:
+        """The columns given, suggested, score and verdict of `label_issues()`, and what orders rows of equal score."""
+        chance = cls._tail_chance(found)
+        verdict = np.where(chance < 0.1 / len(chance), WRONG, FINE)
+        table = {"given": found.targets, "suggested": found.predictions, "score": 1 - chance, "verdict": verdict}
+        return table, -chance
+
+    @staticmethod
+    def _tail_chance(found: "Imputation") -> Array:
+        rng = np.random.default_rng(0)
+        cdf = np.mean([one.cdf(found.targets, rng) for one in found.rounds], axis=0)
+        return 2 * np.minimum(cdf, 1 - cdf)
+
+    @staticmethod
+    def regions(
+        found: "Imputation", features: Any, weights: Array | None, groups: Array | None, disagreement: float
+    ) -> RegionCalibration:
+        """See `Imputation.regions`."""
+        from automodel.imputation.repeats import group_repeats  # It imports scikit-learn, which is slow.
+
+        groups = group_repeats(features) if groups is None and features is not None else groups
+        return IntervalCalibration.fit(
+            found.predictions, found.targets, features, weights=weights, groups=groups, disagreement=disagreement
+        )
 
     def arrays(self) -> dict[str, Array]:
         """The fields, by name."""
@@ -74,6 +131,40 @@ class Categorical(Predictive):
         scale, _ = fit_temperature(logits, chances, shifts=False)
         return -np.log((softmax(scale * logits, axis=1) * chances).sum(axis=1) + tiny)
 
+    @staticmethod
+    def weigh_labels(found: "Imputation") -> "LabelPosterior":
+        from automodel.imputation.posterior import checked_by_agreement, fit_label_posterior
+
+        posterior = fit_label_posterior(found.predictions, found.targets)
+        if len(found.rounds) == 1:
+            return posterior
+        return checked_by_agreement(posterior, *(one.expectation() for one in found.rounds[:2]), found.targets)
+
+    @staticmethod
+    def posterior(found: "Imputation") -> "Categorical":
+        assert found.label_posterior is not None
+        return Categorical(found.label_posterior.probabilities)
+
+    @classmethod
+    def doubts(cls, found: "Imputation") -> tuple[dict[str, Array], Array]:
+        from automodel.imputation.posterior import too_small_to_judge
+
+        posterior, given, predicted = found.label_posterior, found.targets, found.predictions.argmax(axis=1)
+        assert posterior is not None
+        score = posterior.suspicion
+        wrong, hard = (posterior.doubt > 0.5) & (score > 0.5), (predicted != given) | (score > 0.5)
+        verdict = np.select([wrong, too_small_to_judge(given), hard], [WRONG, TOO_SMALL, HARD], FINE)
+        suggested = np.where(verdict == HARD, predicted, posterior.probabilities.argmax(axis=1))
+        names = np.arange(found.predictions.shape[1]) if found.class_names is None else np.asarray(found.class_names)
+        table = {"given": names[given], "suggested": names[suggested], "score": score, "verdict": verdict}
+        return table, -found.predictions[np.arange(len(given)), given]
+
+    @staticmethod
+    def regions(
+        found: "Imputation", features: Any, weights: Array | None, groups: Array | None, disagreement: float
+    ) -> SetCalibration:
+        return SetCalibration.fit(found.predictions, found.targets, weights=weights)
+
 
 @dataclass(frozen=True)
 class Gaussian(Predictive):
@@ -95,3 +186,8 @@ class Gaussian(Predictive):
 
     def sample(self, rng: np.random.Generator) -> Array:
         return rng.normal(self.mean, self.scale)
+
+    @staticmethod
+    def _tail_chance(found: "Imputation") -> Array:
+        # `scale` is one number for all rows, and real errors have heavier tails than a normal's.
+        return tail_chance(found.predictions, found.targets)

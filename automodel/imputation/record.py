@@ -9,33 +9,21 @@ import numpy as np
 import pandas as pd
 
 from automodel.arrays import Array
+from automodel.compat.pickles import imputation_state
 from automodel.imputation.calibration import Calibration, measure_calibration
-from automodel.imputation.posterior import (
-    LabelPosterior,
-    checked_by_agreement,
-    fit_label_posterior,
-    fit_version_1_posterior,
-    target_posterior,
-    too_small_to_judge,
-)
-from automodel.imputation.predictive import Categorical, Gaussian, Predictive
+from automodel.imputation.posterior import LabelPosterior
+from automodel.imputation.predictive import FINE, HARD, TOO_SMALL, WRONG, Predictive
 from automodel.imputation.splits import Plan
 from automodel.seeds import derive_seed
-from automodel.uncertainty.spread import tail_chance
+from automodel.uncertainty.conformal import RegionCalibration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+__all__ = ["FINE", "FUTURES", "HARD", "TOO_SMALL", "WEIGHTS", "WRONG", "Imputation"]
+
 WEIGHTS = "weights/"  # before the names of the tensors in each of an imputation's `models`
 FUTURES = ("posterior", "imputed")
-WRONG, HARD, TOO_SMALL, FINE = "probably wrong", "hard to predict", "too small to judge", "fine"
-_VERSION_1_NAMES = {
-    "_targets": "targets",
-    "_rounds": "rounds",
-    "_cached_seconds": "cached_seconds",
-    "_models": "models",
-    "_posterior": "label_posterior",
-}
 
 
 @dataclass(frozen=True)
@@ -48,7 +36,6 @@ class Imputation:
         calibration: For each candidate ratio, the `statistic` and `pvalue` of its Kolmogorov–Smirnov test.
         cdf_values: F(y | x) of each row in the first round; uniform if the imputers are calibrated.
         class_names: What `label_issues()` calls each class. Without them it gives the classes' indices.
-        version: 1 judges labels as the first release did, so that what it stored keeps its answers.
     """
 
     ratio: float
@@ -59,7 +46,6 @@ class Imputation:
     cached_seconds: float = field(default=0.0, repr=False)  # what the folds from the cache took when they were fitted
     models: tuple[Mapping[str, Array], ...] = field(default=(), repr=False)  # what the chosen ratio's imputers kept
     class_names: Array | None = field(default=None, repr=False)
-    version: int = field(default=2, repr=False)
 
     @classmethod
     def from_rounds(cls, rounds: Sequence[Predictive], targets: Array, plan: Plan, **fields: Any) -> Self:
@@ -74,7 +60,7 @@ class Imputation:
         return replace(self, targets=targets, rounds=tuple(one.assemble([one, others], places) for one in self.rounds))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"version": 1} | {_VERSION_1_NAMES.get(name, name): value for name, value in state.items()})
+        vars(self).update(imputation_state(state))
 
     @property
     def ks_statistic(self) -> float:
@@ -94,14 +80,7 @@ class Imputation:
     @cached_property
     def label_posterior(self) -> LabelPosterior | None:
         """The model of label noise, for classes."""
-        if not isinstance(self.rounds[0], Categorical):
-            return None
-        if self.version == 1:
-            return fit_version_1_posterior(self.predictions, self.targets)
-        posterior = fit_label_posterior(self.predictions, self.targets)
-        if len(self.rounds) == 1:
-            return posterior
-        return checked_by_agreement(posterior, self.rounds[0].expectation(), self.rounds[1].expectation(), self.targets)
+        return self.rounds[0].weigh_labels(self)
 
     @property
     def noise_rate(self) -> float | None:
@@ -121,11 +100,13 @@ class Imputation:
 
     def future(self, kind: str, pass_index: int) -> Predictive:
         """What the future targets are drawn from, in one pass over the rows."""
-        if kind == "imputed":
-            return self.rounds[pass_index % len(self.rounds)]
-        if self.label_posterior is None:
-            return target_posterior(self.predictions, self.targets)
-        return Categorical(self.label_posterior.probabilities)
+        return self.rounds[pass_index % len(self.rounds)] if kind == "imputed" else self.rounds[0].posterior(self)
+
+    def regions(
+        self, features: Any = None, weights: Array | None = None, groups: Array | None = None, disagreement: float = 0.0
+    ) -> RegionCalibration:
+        """Calibrate sets or intervals on the out-of-fold predictions. `IntervalCalibration.fit` has the arguments."""
+        return self.rounds[0].regions(self, features, weights, groups, disagreement)
 
     def label_issues(self) -> pd.DataFrame:
         """All rows, the most doubtful first, with the columns index, given, suggested, score, probably_wrong, verdict.
@@ -135,31 +116,7 @@ class Imputation:
         under five rows), or "fine". For numbers, `score` is the chance of a smaller error, given that row's own
         spread; "probably wrong" is what would happen to any row at all in only one data set in ten.
         """
-        table, tie_break = self._number_issues() if self.label_posterior is None else self._class_issues()
+        table, tie_break = self.rounds[0].doubts(self)
         issues = pd.DataFrame({"index": np.arange(len(tie_break)), **table})
         issues.insert(4, "probably_wrong", issues["verdict"] == WRONG)
         return issues.iloc[np.lexsort((-tie_break, -table["score"]))].reset_index(drop=True)
-
-    def _class_issues(self) -> tuple[dict[str, Array], Array]:
-        posterior, given, predicted = self.label_posterior, self.targets, self.predictions.argmax(axis=1)
-        assert posterior is not None
-        score = posterior.doubt if posterior.suspicion is None else posterior.suspicion
-        wrong, small = (posterior.doubt > 0.5) & (score > 0.5), too_small_to_judge(given)
-        verdict = np.select([wrong, small, (predicted != given) | (score > 0.5)], [WRONG, TOO_SMALL, HARD], FINE)
-        suggested = posterior.probabilities.argmax(axis=1)
-        if self.version > 1:
-            suggested = np.where(verdict == HARD, predicted, suggested)
-        names = np.arange(self.predictions.shape[1]) if self.class_names is None else np.asarray(self.class_names)
-        table = {"given": names[given], "suggested": names[suggested], "score": score, "verdict": verdict}
-        return table, -self.predictions[np.arange(len(given)), given]
-
-    def _number_issues(self) -> tuple[dict[str, Array], Array]:
-        if isinstance(self.rounds[0], Gaussian) and self.version > 1:
-            chance = tail_chance(self.predictions, self.targets)
-            score, surprise = 1 - chance, -chance
-        else:
-            rng = np.random.default_rng(0)
-            cdf = np.mean([predictive.cdf(self.targets, rng) for predictive in self.rounds], axis=0)
-            score, surprise = np.abs(2 * cdf - 1), np.abs(self.targets - self.predictions)
-        verdict = np.where(score > 1 - 0.1 / len(score), WRONG, FINE)
-        return {"given": self.targets, "suggested": self.predictions, "score": score, "verdict": verdict}, surprise

@@ -1,7 +1,6 @@
 """The one temperature fit: how much to sharpen or soften a model's scores, judged by labels that it has not seen."""
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 from automodel.arrays import Array
@@ -20,6 +19,8 @@ def fit_temperature(
         weights: How much each row counts.
         shifts: Without them only the scale is fitted.
     """
+    from scipy.optimize import minimize  # Slow to import, and prediction does not need it.
+
     rows, classes = scores.shape
     # Classes first: NumPy is slow along a short last axis.
     centred = np.ascontiguousarray((scores - scores.mean(axis=1, keepdims=True)).T)

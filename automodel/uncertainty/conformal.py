@@ -1,13 +1,33 @@
 """Conformal prediction: a region holds whatever is no more surprising than most held-out rows were."""
 
 import logging
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from automodel.arrays import Array
 
 log = logging.getLogger(__name__)
+
+
+class RegionCalibration(ABC):
+    """Turns a model's values into regions, which are sets or intervals. It never changes, so threads may share it."""
+
+    @property
+    def needs_features(self) -> bool:
+        """Whether a region follows the row's inputs, and not its values alone."""
+        return False
+
+    @abstractmethod
+    def region(self, values: Array, level: float, features: Any = None) -> Array:
+        """For each row, a region that holds its own prediction, and its target with probability `level`."""
+
+    @staticmethod
+    @abstractmethod
+    def covers(region: Array, targets: Array) -> Array:
+        """Whether each row's region holds its target."""
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from sklearn.tree import ExtraTreeRegressor
-from sklearn.utils import gen_batches
 
 from automodel.arrays import Array
 
@@ -30,6 +28,8 @@ class Forest:
     @classmethod
     def fit(cls, features: Array, values: Array, weights: Array, groups: Array) -> tuple[Self, Array]:
         """The forest, and each row's prediction by the half of the trees that never saw its group."""
+        from sklearn.tree import ExtraTreeRegressor  # Slow to import, and prediction does not need it.
+
         features, rng = _finite(features), np.random.default_rng(0)
         tried = min(MOST_COLUMNS_TRIED, features.shape[1])
         trees, unseen = [], np.zeros(len(values))
@@ -58,7 +58,8 @@ class Forest:
 
     def predict(self, features: Array) -> Array:
         """The mean of the trees, for each row."""
-        return np.concatenate([self._descend(_finite(features[rows])) for rows in gen_batches(len(features), CHUNK)])
+        starts = range(0, len(features), CHUNK)
+        return np.concatenate([self._descend(_finite(features[start : start + CHUNK])) for start in starts])
 
     def _descend(self, features: Array) -> Array:
         nodes = np.tile(self.roots, (len(features), 1))

@@ -2,17 +2,17 @@
 
 import logging
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
-from scipy.optimize import isotonic_regression
+from scipy.special import stdtrit
 
 from automodel.arrays import Array
 from automodel.errors import check_number
-from automodel.uncertainty.conformal import can_vouch, effective_rows, quantile, relative_weights
+from automodel.uncertainty.conformal import RegionCalibration, can_vouch, effective_rows, quantile, relative_weights
 from automodel.uncertainty.leverage import Leverage
 from automodel.uncertainty.spread import Spread
 
@@ -27,8 +27,8 @@ FEWEST_PILED = 10  # rows at one value, for it to be more than a coincidence
 CEILING_SHARE = 0.02  # of the targets at their extreme, which shows that they cannot pass it
 
 
-@dataclass(frozen=True)
-class IntervalCalibration:
+@dataclass(frozen=True, eq=False)
+class IntervalCalibration(RegionCalibration):
     """Conformal intervals from out-of-fold errors.
 
     Each error is divided by its row's spread. The two tails of these scores are measured among rows with like
@@ -43,6 +43,7 @@ class IntervalCalibration:
         limits: What no target can pass, below and above. Either may be infinite.
         leverage: For a linear model, how the error grows away from the data.
         zero_chances: For a target that is often 0 and never less, the chance of a 0 at each of `predictions`.
+        holds_predictions: Whether an interval reaches its prediction even if that is below 0, where no target was.
     """
 
     scores: Array
@@ -53,6 +54,7 @@ class IntervalCalibration:
     limits: Array
     leverage: Leverage | None = None
     zero_chances: Array | None = None
+    holds_predictions: bool = False
 
     @classmethod
     def fit(
@@ -95,39 +97,55 @@ class IntervalCalibration:
         order = np.argsort(scores := errors / spreads, kind="stable")
         predictions, weights = predictions[order], weights[order]
         zero_chances = _zero_chances(predictions, targets[rows][order] == 0, weights) if least == 0 else None
-        return cls(scores[order], predictions, weights, spread, least, limits, leverage, zero_chances)
+        return cls(scores[order], predictions, weights, spread, least, limits, leverage, zero_chances, True)
 
     @property
     def needs_features(self) -> bool:
-        """Whether the width follows the inputs, and not the prediction alone."""
         return self.leverage is not None or self.spread.forest is not None
 
-    def intervals(self, predictions: Array, level: float, features: Any = None) -> Array:
+    def region(self, values: Array, level: float, features: Any = None) -> Array:
         """The lower and upper end for each row, in two columns. Give `features` if `fit` had them."""
         check_number("level", level, positive=True, below=1)
-        places, tails = self._tails(level)
-
-        def ends(at: Array) -> Array:
-            return np.column_stack([np.interp(at, places, tail) for tail in tails.T])
-
-        low, high = ends(self.predictions).T
-        order = np.argsort(outside := np.maximum(low - self.scores, self.scores - high))
-        rows = effective_rows(self.weights)
-        margin = quantile(outside[order], level * (1 + 1 / rows), self.weights[order])
-        spreads = self.spread.predict(predictions, features)
-        if not can_vouch(rows, level):
-            # The largest error is not far enough out, so it is extended as Student's t would extend it.
-            reached, wanted = stats.t.ppf([(2 * rows + 1) / (2 * rows + 2), (1 + level) / 2], max(rows - 1, 1))
-            spreads = spreads * wanted / reached
+        places, tails, unlike_zero = self._at_level(level)
+        spreads = self.spread.predict(values, features)
         if self.leverage is not None:
             spreads = spreads * self.leverage.stretch(features)
-        offsets = np.clip(ends(predictions) + margin * np.array([-1, 1]), [-np.inf, 0], [0, np.inf])
-        found = self._within_limits(predictions[:, None] + spreads[:, None] * offsets, predictions)
-        if self.zero_chances is not None:
-            # An end just above 0 would miss every 0 at once, however many more they are than the tail may hold.
-            order = np.argsort(self.predictions)
-            found[np.interp(predictions, self.predictions[order], self.zero_chances[order]) > (1 - level) / 2, 0] = 0
-        return found
+        offsets = np.clip(_along(values, places, tails), [-np.inf, 0], [0, np.inf])
+        ends = self._within_limits(values[:, None] + spreads[:, None] * offsets, values)
+        # An end just above 0 would miss every 0 at once, however many more they are than the tail may hold.
+        ends[values < unlike_zero, 0] = 0
+        if self.holds_predictions:
+            ends[:, 0] = np.minimum(ends[:, 0], values)
+        return ends
+
+    intervals = region
+
+    @staticmethod
+    def covers(region: Array, targets: Array) -> Array:
+        return (region[:, 0] <= targets) & (targets <= region[:, 1])
+
+    @lru_cache(maxsize=16)  # noqa: B019 (it keeps a few calibrations alive, and leaves them unchanged)
+    def _at_level(self, level: float) -> tuple[Array, Array, float]:
+        """Some places along the predictions, the two ends at each in spreads, and the prediction from which a 0 is
+        rare enough to be left out."""
+        places, tails = self._tails(level)
+        low, high = _along(self.predictions, places, tails).T
+        order = np.argsort(outside := np.maximum(low - self.scores, self.scores - high))
+        rows = effective_rows(self.weights)
+        tails = tails + quantile(outside[order], level * (1 + 1 / rows), self.weights[order]) * np.array([-1, 1])
+        if not can_vouch(rows, level):
+            # The largest error is not far enough out, so it is extended as Student's t would extend it.
+            reached, wanted = stdtrit(max(rows - 1, 1), [(2 * rows + 1) / (2 * rows + 2), (1 + level) / 2])
+            tails = tails * wanted / reached
+        return places, tails, self._unlike_zero((1 - level) / 2)
+
+    def _unlike_zero(self, tail: float) -> float:
+        if self.zero_chances is None or not (likely := self.zero_chances > tail).any():
+            return -np.inf
+        if likely.all():
+            return np.inf
+        around = [self.zero_chances[~likely].max(), self.zero_chances[likely].min()]
+        return float(np.interp(tail, around, [self.predictions[~likely].min(), self.predictions[likely].max()]))
 
     def _tails(self, level: float) -> tuple[Array, Array]:
         """Some places along the predictions, and the two quantiles of the scores around each."""
@@ -167,8 +185,14 @@ class IntervalCalibration:
         )
 
 
+def _along(predictions: Array, places: Array, tails: Array) -> Array:
+    return np.column_stack([np.interp(predictions, places, tail) for tail in tails.T])
+
+
 def _zero_chances(predictions: Array, is_zero: Array, weights: Array) -> Array | None:
     """The share of zeros among rows with like predictions, taken to fall as the prediction rises."""
+    from scipy.optimize import isotonic_regression  # Slow to import, and prediction does not need it.
+
     if is_zero.sum() < FEWEST_PILED:
         return None
     which = np.unique(predictions, return_inverse=True)[1]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import gen_batches
 
 from automodel.arrays import Array
 
@@ -28,8 +27,9 @@ class Leverage:
     def squared_distance(self, features: Any) -> Array:
         """For each row, dense or sparse: its leverage if there is a `whitening`, and ‖z‖² if not."""
         width = 1 if sparse.issparse(features) and self.whitening is None else features.shape[1]
-        chunks = gen_batches(features.shape[0], max(1, CHUNK // width))
-        return np.concatenate([self._squared_distance(features[rows]) for rows in chunks])
+        step = max(1, CHUNK // width)
+        starts = range(0, features.shape[0], step)
+        return np.concatenate([self._squared_distance(features[start : start + step]) for start in starts])
 
     def _squared_distance(self, features: Any) -> Array:
         if not sparse.issparse(features):

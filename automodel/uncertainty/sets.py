@@ -2,13 +2,14 @@
 
 import logging
 from dataclasses import dataclass
-from typing import Self
+from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
 
 from automodel.arrays import Array
 from automodel.errors import check_number
-from automodel.uncertainty.conformal import can_vouch, effective_rows, relative_weights, surprise, threshold
+from automodel.uncertainty.conformal import RegionCalibration, can_vouch, effective_rows, relative_weights, threshold
 
 log = logging.getLogger(__name__)
 
@@ -16,8 +17,8 @@ FEWEST_ALONE = 15  # rows for a class to be calibrated by itself
 FEWEST_POOLED = 5  # rows in all the smaller classes, for them to be calibrated together
 
 
-@dataclass(frozen=True)
-class SetCalibration:
+@dataclass(frozen=True, eq=False)
+class SetCalibration(RegionCalibration):
     """Class-conditional conformal prediction: a set holds each class that is as likely as its own rows mostly were.
 
     Attributes:
@@ -33,20 +34,28 @@ class SetCalibration:
     @classmethod
     def fit(cls, probabilities: Array, labels: Array, *, weights: Array | None = None) -> Self:
         """From out-of-fold `probabilities` of shape (rows, classes), and the index of each row's class."""
-        scores, weights = surprise(probabilities, labels), relative_weights(weights, len(labels))
+        scores = -probabilities[np.arange(len(labels)), labels].astype(np.float64)
+        weights = relative_weights(weights, len(labels))
         order = np.argsort(scores, kind="stable")
         order = order[weights[order] > 0]
         return cls(scores[order], np.asarray(labels)[order], weights[order])
 
-    def sets(self, probabilities: Array, level: float) -> Array:
+    def region(self, values: Array, level: float, features: Any = None) -> Array:
         """A mask of shape (rows, classes). Each set holds the likeliest class, so that none is empty."""
         check_number("level", level, positive=True, below=1)
-        classes = np.arange(probabilities.shape[1])
         # The margin lets a probability tie with one that was computed in single precision.
-        likely = probabilities >= -self._thresholds(classes, level) * (1 - 1e-6)
-        return likely | (classes == probabilities.argmax(axis=1)[:, None])
+        likely = values >= -self._thresholds(values.shape[1], level) * (1 - 1e-6)
+        return likely | (np.arange(values.shape[1]) == values.argmax(axis=1)[:, None])
 
-    def _thresholds(self, classes: Array, level: float) -> Array:
+    sets = region
+
+    @staticmethod
+    def covers(region: Array, targets: Array) -> Array:
+        return region[np.arange(len(targets)), targets]
+
+    @lru_cache(maxsize=16)  # noqa: B019 (it keeps a few calibrations alive, and leaves them unchanged)
+    def _thresholds(self, count: int, level: float) -> Array:
+        classes = np.arange(count)
         sizes = [effective_rows(self.weights[self.labels == label]) for label in classes]
         large = np.array(sizes) >= FEWEST_ALONE
         pool = self._pool(large)

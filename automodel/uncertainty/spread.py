@@ -5,9 +5,7 @@ from typing import Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
-from scipy import stats
-from scipy.optimize import brentq
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from automodel.arrays import Array
 from automodel.uncertainty.forest import Forest
@@ -49,7 +47,7 @@ class Spread:
         """The model, and the spread of each of these rows as if it were new. `groups` count from 0."""
         edge = max(ndtri(1 - 2 / max(len(errors), 8)), 1)
         ranks = np.linspace(-edge, edge, KNOTS)
-        knots, which = np.unique(np.quantile(predictions, stats.norm.cdf(ranks)), return_inverse=True)
+        knots, which = np.unique(np.quantile(predictions, ndtr(ranks)), return_inverse=True)
         ranks = np.bincount(which, ranks) / np.bincount(which)
         terms = hermevander(np.interp(predictions, knots, ranks), DEGREE)
         # Exact predictions would otherwise drive the spread to zero.
@@ -116,10 +114,6 @@ def _tail_chance(predictions: Array, targets: Array) -> Array:
     for side in (relative > 0, relative < 0):
         relative[side] /= np.quantile(sizes[side] if side.sum() >= 50 else sizes, 0.7) or 1.0
     middle, far = np.quantile(np.abs(relative), [0.5, 0.9])
-
-    def excess(lightness: float) -> float:
-        return float(far * stats.t.ppf(0.75, 1 / lightness) - middle * stats.t.ppf(0.95, 1 / lightness))
-
-    low, high = 1e-3, 1 / HEAVIEST_TAILS
-    freedom = 1 / (low if excess(low) <= 0 else high if excess(high) >= 0 else brentq(excess, low, high))
-    return 2 * stats.t.sf(np.abs(relative) * stats.t.ppf(0.85, freedom), freedom)
+    freedoms = 1 / np.linspace(1e-3, 1 / HEAVIEST_TAILS, 200)
+    freedom = freedoms[np.abs(far * stdtrit(freedoms, 0.75) - middle * stdtrit(freedoms, 0.95)).argmin()]
+    return 2 * stdtr(freedom, -np.abs(relative) * stdtrit(freedom, 0.85))

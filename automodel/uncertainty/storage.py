@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from automodel.arrays import Array
+from automodel.uncertainty.conformal import RegionCalibration
 from automodel.uncertainty.forest import Forest
 from automodel.uncertainty.intervals import IntervalCalibration
 from automodel.uncertainty.leverage import Leverage
 from automodel.uncertainty.sets import SetCalibration
 from automodel.uncertainty.spread import Spread
 
-RegionCalibration = SetCalibration | IntervalCalibration
 PARTS: dict[str, type] = {
     "sets": SetCalibration,
     "intervals": IntervalCalibration,
@@ -24,13 +24,15 @@ PARTS: dict[str, type] = {
 
 def to_arrays(calibration: RegionCalibration) -> dict[str, Array]:
     """Every field under a dotted name, such as "intervals.spread.knots"."""
-    return _flatten({"sets" if isinstance(calibration, SetCalibration) else "intervals": calibration})
+    return _flatten({name: calibration for name, kind in PARTS.items() if isinstance(calibration, kind)})
 
 
 def from_arrays(arrays: Mapping[str, Array]) -> RegionCalibration:
     """The inverse of `to_arrays`. A missing or unknown name raises KeyError or TypeError."""
-    parts = _nest(arrays)
-    return parts["sets" if "sets" in parts else "intervals"]
+    calibration = next(iter(_nest(arrays).values()), None)
+    if not isinstance(calibration, RegionCalibration):
+        raise KeyError("no sets or intervals")
+    return calibration
 
 
 def _flatten(fields: Mapping[str, Any]) -> dict[str, Array]:

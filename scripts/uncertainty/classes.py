@@ -14,7 +14,7 @@ from torch.utils.data import TensorDataset
 from automodel import AMDataModule
 from automodel.arrays import Array
 from automodel.data.builtin import digits
-from automodel.imputation.posterior import fit_label_posterior, fit_version_1_posterior
+from automodel.imputation.posterior import fit_label_posterior
 from automodel.imputation.repeats import group_repeats
 from automodel.models.networks import fully_connected
 from automodel.runs.outcome import member

@@ -5,7 +5,7 @@ from scipy.stats import kstest, norm
 from sklearn.metrics import average_precision_score
 
 from automodel.imputation.engine import impute
-from automodel.imputation.posterior import fit_label_posterior, target_posterior
+from automodel.imputation.posterior import fit_label_posterior
 from automodel.imputation.predictive import Categorical, Gaussian
 from automodel.imputation.splits import Plan
 
@@ -86,6 +86,11 @@ def test_a_rare_class_that_is_never_the_likeliest_is_not_taken_for_noise(rng):
 
 
 def test_the_posterior_of_a_number_lies_between_the_imputers_and_the_target(rng):
+    def target_posterior(means, targets):
+        return impute(lambda split: Gaussian.from_errors(means[split.held_out], 1), targets, Plan()).future(
+            "posterior", 0
+        )
+
     signal, noise = rng.normal(size=(2, 20_000))
     assert np.array_equal(target_posterior(signal, signal).sample(rng), signal)
     assert np.array_equal(target_posterior(signal, noise).sample(rng), signal)

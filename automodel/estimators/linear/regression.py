@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from automodel.arrays import Array
+from automodel.compat.pickles import linear_state
 from automodel.errors import InputError, check_choice, check_number
 from automodel.estimators.common import RECIPES, CountedRows, draw_seed
 from automodel.estimators.inputs import LARGEST, as_numbers, check_column_order, column_labels, complete_target
@@ -42,8 +43,6 @@ class AMLinearRegression(RegressorMixin, BaseEstimator):
         imputation_: The out-of-fold predictions and their diagnostics, such as `qq_plot()`.
         intervals_: What `predict_interval` rests on. None under the paper's recipe, whose interval is ± z·`sigma_`.
     """
-
-    _columns = None  # also for an estimator pickled by version 1
 
     def __init__(
         self,
@@ -129,10 +128,12 @@ class AMLinearRegression(RegressorMixin, BaseEstimator):
         check_number("level", level, positive=True, below=1)
         features = self._checked(X)
         means = features @ self.coef_ + self.intercept_
-        # An estimator pickled by version 1 has no `intervals_` either.
-        if (calibration := getattr(self, "intervals_", None)) is None:
+        if self.intervals_ is None:
             return means[:, None] + stats.t.ppf((1 + level) / 2, self._freedom) * self.sigma_ * np.array([-1, 1])
-        return calibration.intervals(means, level, _canonical(features) if sparse.issparse(features) else features)
+        return self.intervals_.region(means, level, _canonical(features) if sparse.issparse(features) else features)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(linear_state(state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

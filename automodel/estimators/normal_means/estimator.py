@@ -12,6 +12,7 @@ from sklearn.utils import gen_batches
 from sklearn.utils.validation import check_is_fitted
 
 from automodel.arrays import Array
+from automodel.compat.pickles import normal_means_state
 from automodel.errors import InputError, check_choice, check_number
 from automodel.estimators.common import RECIPES, check_rows, check_weights, draw_seed, single_threaded
 from automodel.estimators.normal_means.mixture import Mixture, Observations
@@ -121,9 +122,7 @@ class AMNormalMeans(BaseEstimator):
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Older pickles lack some of these, and answered as they make it.
-        defaults = {"_resolution": 0.0, "_stray": np.inf, "_fitted": (None, 1.0), "_widths": np.zeros(1)}
-        super().__setstate__(defaults | state)
+        super().__setstate__(normal_means_state(state))
 
     def posterior_mean(self, y: ArrayLike, sigma: ArrayLike | None = None) -> Array:
         """The estimate of each μ, for the fitted values or new ones. `sigma` defaults to the one given to `fit`."""
