@@ -8,7 +8,8 @@ from typing import cast
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigKeyError, OmegaConfBaseException
 
-from automodel.compat.runs import follow_version_1
+from automodel.compat.commands import translated
+from automodel.compat.runs import follow_earlier_release
 from automodel.errors import InputError
 from automodel.locations import CONFIG_FOLDER
 from automodel.runs.settings import Config, Job
@@ -35,9 +36,13 @@ def read_config(raw: DictConfig, sweep: bool = False, overrides: Sequence[str] =
             valid = ", ".join(item.name for item in fields(error.object_type))
             raise InputError(f"Unknown key {error.full_key!r}. Valid ones beside it are: {valid}.") from error
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}.") from error
-    return follow_version_1(
-        Job.for_config(config, sweep, [override.lstrip("+~").partition("=")[0] for override in overrides])
-    )
+    given = given_keys(overrides)
+    return follow_earlier_release(Job.for_config(translated(config, given), sweep), given)
+
+
+def given_keys(overrides: Sequence[str]) -> list[str]:
+    """The keys that these arguments set."""
+    return [override.lstrip("+~").partition("=")[0] for override in overrides]
 
 
 def refuse_hidden_configs(folders: Iterable[Path]) -> None:

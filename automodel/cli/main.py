@@ -1,13 +1,9 @@
 """The entry points. They import torch only once there is a run to do, so that help and mistakes answer at once."""
 
-import gc
-import logging
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -16,29 +12,28 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from automodel.cli.config import CONFIG_NAME, read_config, refuse_hidden_configs, register_resolvers
-from automodel.cli.overrides import explain, open_trainer_keys, quote_names
+from automodel.cli.config import CONFIG_NAME, given_keys, read_config, refuse_hidden_configs, register_resolvers
+from automodel.cli.console import fail, show_messages, without_collections
+from automodel.cli.overrides import explain, open_keys, quote_names
 from automodel.cli.predict import run_prediction
 from automodel.errors import AutomodelError
 from automodel.locations import CONFIG_MODULE
 from automodel.runs.targets import make_importable
 
-log = logging.getLogger("automodel")
-
 
 def train() -> None:
     """The command `automodel-train`."""
     register_resolvers()
-    sys.argv[1:] = open_trainer_keys(quote_names(sys.argv[1:]))
+    sys.argv[1:] = open_keys(quote_names(sys.argv[1:]))
     # Hydra then raises, where it would print a message of its own and exit.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    _show_messages()
+    show_messages()
     try:
         _run()
     except (HydraException, OverrideParseException, OmegaConfBaseException) as error:
-        _fail(explain(error, sys.argv[1:]))
+        fail(explain(error, sys.argv[1:]))
     except KeyboardInterrupt:
-        _fail("Interrupted. The same command resumes the run.", status=130)
+        fail("Interrupted. The same command resumes the run.", status=130)
 
 
 @hydra.main(config_path=f"pkg://{CONFIG_MODULE}", config_name=CONFIG_NAME, version_base="1.3")
@@ -50,44 +45,19 @@ def _run(raw: DictConfig) -> None:
         refuse_hidden_configs(folders)
         make_importable([Path.cwd(), *folders])
 
-        with _without_collections():
+        with without_collections():
+            from automodel.cli.unused import unused_options
             from automodel.runs.run import run
 
-        run(job)
+        run(job, partial(unused_options, given_keys(about.overrides.task)))
     except (AutomodelError, OSError) as error:
-        _fail(str(error))
+        fail(str(error))
 
 
 def predict() -> None:
     """The command `automodel-predict`."""
-    _show_messages()
+    show_messages()
     try:
         run_prediction(sys.argv[1:])
     except (AutomodelError, OSError) as error:
-        _fail(str(error))
-
-
-@contextmanager
-def _without_collections() -> Iterator[None]:
-    """Searching the libraries' objects for garbage, again and again as they load, takes a fifth of the start-up."""
-    if "torch" in sys.modules:
-        yield
-        return
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
-def _show_messages() -> None:
-    if not log.handlers:
-        log.addHandler(logging.StreamHandler())
-        log.setLevel(logging.INFO)
-        log.propagate = False
-
-
-def _fail(message: str, status: int = 1) -> NoReturn:
-    print(f"Error: {message}", file=sys.stderr)
-    raise SystemExit(status)
+        fail(str(error))

@@ -26,9 +26,12 @@ NAME_KEYS = {
 }
 
 
-def open_trainer_keys(arguments: Sequence[str]) -> list[str]:
-    """Let `trainer.anything=...` through without Hydra's `+`. It is checked against the Trainer itself later."""
-    return [f"++{argument}" if argument.startswith("trainer.") else argument for argument in arguments]
+def open_keys(arguments: Sequence[str]) -> list[str]:
+    """Let `trainer.anything=...` through without Hydra's `+`. It is checked against the Trainer itself later.
+
+    And let `+model.dropout=...` set a key that some choices of model have already, which Hydra would refuse.
+    """
+    return [re.sub(r"^(?=trainer\.)|^\+(?=\w+\.[\w.]+=)", "++", argument) for argument in arguments]
 
 
 def quote_names(arguments: Sequence[str]) -> list[str]:

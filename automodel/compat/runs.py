@@ -1,67 +1,109 @@
-"""Recognising a run folder of format version 1, whose command has since been given other defaults."""
+"""Recognising a run folder of an earlier release, whose command has since been given other defaults and keys."""
 
+import copy
+import hashlib
 import logging
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
-from typing import Any
+from functools import reduce
+from typing import TYPE_CHECKING, Any
 
 import yaml
 
+from automodel.compat.commands import DEFAULTS, ensemble_follows
+from automodel.defaults import MLP
 from automodel.errors import InputError
 from automodel.files import read_versioned
-from automodel.runs.settings import CONFIG, METRICS, RUN_VERSION, Job, settings
+from automodel.runs.settings import CONFIG, RUN_VERSION, Config, Job, check_same_settings, settings
+
+if TYPE_CHECKING:
+    from automodel.data.splits import DataSplits
 
 log = logging.getLogger(__name__)
 
-# The keys that version 1 lacked, with the values that do what it did.
-ADDED = {"imputation.future_weight": 0.0, "imputation.multiples": None, "imputation.inputs": "observed"}
-ADDED_DATA = ("weight", "header", "texts", "not_missing", "labels", "target", "task")
-MLP = {"_target_": "automodel.models.networks.fully_connected", "width": 128}
+# The keys that a version lacked, with the values that do what it did. Any other new key keeps today's default.
+LACKED = {1: {"imputation.future_weight": 0.0, "imputation.multiples": None, "imputation.inputs": "observed"}, 2: {}}
+# For each version and recipe, the defaults that have changed since. Some depended on the experiment.
+_FAST: dict[str, list[Any]] = {
+    "recipe.every": [16],
+    "imputation.ratios": [[1.0], [2.0]],
+    "imputation.future_weight": [0.7],
+    "imputation.multiples": [[0.0, 0.3, 1.0]],
+    "imputation.imputer.lr": [0.03],
+    "imputation.imputer.momentum": [0.9],
+    "imputation.imputer.every": [4],
+}
+FORMER_DEFAULTS: dict[tuple[int, str], dict[str, list[Any]]] = {
+    (2, "fast"): _FAST,
+    (1, "fast"): _FAST | {"recipe.every": [8]} | {key: [value] for key, value in LACKED[1].items()},
+    (1, "paper"): {"imputation.folds": [5], "imputation.ratios": [[2.0]]}
+    | {"recipe.batch_size": [16], "recipe.epochs": [15], "recipe.lr": [0.03], "recipe.momentum": [0.9]},
+}
 
 
-def follow_version_1(job: Job) -> Job:
-    """The job with the first release's settings, if that began a run with the same command; else the job as it is."""
+def follow_earlier_release(job: Job, given: Sequence[str]) -> Job:
+    """If an earlier release began a run with this command, the job with that run's folder and settings.
+
+    `given` are the keys that the user typed.
+    """
     named = bool(job.config.output_dir) and not job.in_sweep
     folders = [job.folder] if named else sorted(job.folder.parent.glob(f"*-{job.config.method['name']}-*"))
-    if (not named and job.folder.exists()) or set(job.given) & set(ADDED):
-        return job
-    old = _with_old_defaults(job)
-    improved = job.config.method["name"] == "am" and job.config.recipe.name != "paper"
+    runs = []
     for folder in folders:
-        # A finished run that the user did not name is left as it is, beside a new one by the better method.
-        if not named and improved and (folder / METRICS).exists():
-            continue
-        try:
+        with suppress(InputError, OSError):  # If it is this run's own, the folder's checks say what is wrong with it.
             stored = read_versioned(folder / CONFIG, yaml.safe_load, RUN_VERSION)
-        except (InputError, OSError):
-            continue  # If it is this run's own, the folder's checks say what is wrong with it.
-        ours = settings(asdict(old.config))
-        if stored.pop("version") == 1 and ours == upgraded(settings(stored), ours, with_content=False):
+            runs += [(stored.pop("version"), folder, settings(stored))]
+    for version, folder, stored in sorted((run for run in runs if run[0] < RUN_VERSION), reverse=True):
+        theirs = LACKED[version] | {key: value for key, value in stored.items() if key != "data.content"}
+        config = _with_former_defaults(job.config, given, theirs, version)
+        ours = settings(asdict(config))
+        added = {key: value for key, value in ours.items() if key not in theirs and not (value and key in given)}
+        if named or theirs | added == ours:
+            check_same_settings(folder, theirs | added, ours)
             log.info("%s is from an earlier release, and keeps that release's settings.", folder)
-            return replace(old, folder=folder, version=1)
+            return replace(job, config=config, folder=folder)
     return job
 
 
-def upgraded(stored: dict[str, Any], ours: dict[str, Any], with_content: bool = True) -> dict[str, Any]:
-    """Version 1's settings, by dotted key, with those that it lacked."""
-    unset = {key: value for key, value in ours.items() if key.removeprefix("data.") in ADDED_DATA and not value}
-    return unset | ADDED | {key: value for key, value in stored.items() if with_content or key != "data.content"}
+def _with_former_defaults(config: Config, given: Sequence[str], theirs: dict[str, Any], version: int) -> Config:
+    config = copy.deepcopy(config)
+    # Version 1 had no ensemble, and version 2 left it for other data than a table, and for any key that it ignored.
+    is_table = str(config.data.get("_target_")).endswith("load_table")
+    was_mlp = version == 1 or not is_table or not all(map(ensemble_follows, set(given) - {"imputation.cache_dir"}))
+    if config.uses_ensemble and theirs.get("model._target_") == MLP["_target_"] and was_mlp:
+        config.model = MLP | {key: value for key, value in config.model.items() if f"model.{key}" in given}
+    ours = settings(asdict(config))
+    for key, former in FORMER_DEFAULTS.get((version, config.recipe.name), {}).items():
+        is_default = key not in given and (config.recipe.name == "paper" or ours.get(key) == DEFAULTS.get(key))
+        if is_default and key in theirs and theirs[key] in former:
+            *sections, name = key.split(".")
+            reduce(lambda fields, section: _fields(fields[section]), sections, vars(config))[name] = theirs[key]
+    return config
 
 
-def _with_old_defaults(job: Job) -> Job:
-    config = job.config
+def _fields(section: Any) -> dict[str, Any]:
+    return section if isinstance(section, dict) else vars(section)
 
-    def unless_given(section: str, **values: Any) -> dict[str, Any]:
-        return {key: value for key, value in values.items() if f"{section}.{key}" not in job.given}
 
-    model, recipe = config.model, {}
-    imputation: dict[str, Any] = {key.partition(".")[2]: value for key, value in ADDED.items()}
-    if config.recipe.name != "paper":
-        recipe = unless_given("recipe", every=8)
-    elif str(model.get("_target_")).endswith("pretrained.backbone"):
-        recipe = unless_given("recipe", batch_size=16, epochs=15, lr=0.03, momentum=0.9)
-    elif str(config.data.get("_target_")).endswith("load_table") and "data" not in job.given:
-        imputation |= unless_given("imputation", folds=5, ratios=[2.0])
-    if str(model.get("_target_")).endswith(".Ensemble") and "model" not in job.given:
-        model = MLP | {key: value for key, value in model.items() if f"model.{key}" in job.given}
-    changed = {"recipe": replace(config.recipe, **recipe), "imputation": replace(config.imputation, **imputation)}
-    return replace(job, config=replace(config, model=model, **changed))  # type: ignore[arg-type]
+def upgraded(stored: dict[str, Any], ours: dict[str, Any], splits: "DataSplits") -> dict[str, Any]:
+    """A config.yaml's settings in today's form. An old one's are `ours` by now, so only its data may differ."""
+    if stored.pop("version") == RUN_VERSION:
+        return stored
+    content = stored["data"].get("content")
+    return ours if content in (None, _former_digest(splits)) else ours | {"data": ours["data"] | {"content": content}}
+
+
+def _former_digest(splits: "DataSplits") -> str:
+    from automodel.fitting.rows import read_rows
+
+    source, places = splits.source, splits.places.to_numpy().tolist()
+    parts = [read_rows(dataset, "data").fingerprint for dataset in (splits.train, splits.test)]
+    fields = {
+        name: getattr(source, name) for name in ["title", "inputs", "class_names", "target", "notes", "feature_names"]
+    }
+    fields["inputs"] = {key: value for key, value in source.inputs.items() if key not in ("ranges", "layout", "rules")}
+    spelt = ", ".join(f"{name}={value!r}" for name, value in fields.items())
+    digest = hashlib.sha256(f"({parts!r}, Source({spelt}), {places!r})".encode())
+    digest.update(b"" if splits.weights is None else splits.weights.tobytes())
+    return digest.hexdigest()[:16]

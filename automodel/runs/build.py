@@ -34,8 +34,8 @@ def load_data(config: Config) -> DataSplits:
 
 def content_digest(splits: DataSplits) -> str:
     """A hash of the data, so that a run is never resumed on other data."""
-    parts = [read_rows(dataset, "data").fingerprint for dataset in (splits.train, splits.test)]
-    digest = hashlib.sha256(f"({parts!r}, {splits.source.fingerprint}, {splits.places.to_numpy().tolist()!r})".encode())
+    parts, source = [read_rows(dataset, "data").fingerprint for dataset in (splits.train, splits.test)], splits.source
+    digest = hashlib.sha256(repr((parts, source.target, list(source.class_names), list(source.feature_names))).encode())
     if splits.weights is not None:
         digest.update(splits.weights.tobytes())
     return digest.hexdigest()[:16]
@@ -49,4 +49,6 @@ def model_builder(config: Config, splits: DataSplits) -> Callable[..., Any]:
 def architecture(config: Config, splits: DataSplits) -> dict[str, Any]:
     """The model's function and all its arguments, as plain values."""
     dropout = {"dropout": config.method["rate"]} if config.method["name"] == "dropout" else {}
-    return {**config.model, **dropout, "input_shape": list(splits.input_shape), "outputs": splits.classes}
+    # The ensemble's keys say how it is fitted. Its stored arrays carry their own sizes.
+    model = {"_target_": config.model["_target_"]} if config.uses_ensemble else config.model
+    return {**model, **dropout, "input_shape": list(splits.input_shape), "outputs": splits.classes}

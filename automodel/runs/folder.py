@@ -11,9 +11,10 @@ import yaml
 from filelock import FileLock, Timeout
 
 from automodel.compat.runs import upgraded
+from automodel.data.splits import DataSplits
 from automodel.errors import InputError
 from automodel.files import atomic_write, read_versioned
-from automodel.runs.settings import CONFIG, METRICS, RUN_VERSION, settings
+from automodel.runs.settings import CONFIG, METRICS, RUN_VERSION, check_same_settings, settings
 from automodel.serving.stored import WEIGHTS, load_tensors
 
 REPORT, ISSUES = "report.html", "label_issues.csv"
@@ -26,13 +27,8 @@ class RunFolder:
 
     path: Path
 
-    @property
-    def version(self) -> int:
-        """Of the format that the run was begun in."""
-        return read_versioned(self.path / CONFIG, yaml.safe_load, RUN_VERSION)["version"]
-
     @contextmanager
-    def claimed(self, config: dict[str, Any]) -> Iterator[None]:
+    def claimed(self, config: dict[str, Any], splits: DataSplits) -> Iterator[None]:
         """Lock the folder, once it is clear that it holds no run with other settings."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"output_dir={self.path} is a file. Give the name of a folder.")
@@ -43,14 +39,14 @@ class RunFolder:
         except Timeout:
             raise InputError(f"Another run is using {self.path}. Wait for it, or choose another output_dir.") from None
         try:
-            self._check_same_run(config)
+            self._check_same_run(config, splits)
             for partial in [*self.path.glob(".*.partial"), *self.path.glob(f"{CHECKPOINTS}/.*.partial")]:
                 partial.unlink()
             yield
         finally:
             lock.release()
 
-    def _check_same_run(self, config: dict[str, Any]) -> None:
+    def _check_same_run(self, config: dict[str, Any], splits: DataSplits) -> None:
         if not (self.path / CONFIG).exists():
             if found := [
                 name for name in (METRICS, WEIGHTS, CHECKPOINTS, REPORT, ISSUES) if (self.path / name).exists()
@@ -58,14 +54,7 @@ class RunFolder:
                 raise InputError(f"{self.path} holds {found[0]} but no {CONFIG}. Choose another output_dir.")
             return
         stored = read_versioned(self.path / CONFIG, yaml.safe_load, RUN_VERSION)
-        version, theirs, ours = stored.pop("version"), settings(stored), settings(config)
-        theirs = upgraded(theirs, ours) if version == 1 else theirs
-        if changed := [key for key in {**theirs, **ours} if theirs.get(key) != ours.get(key)]:
-            lines = "".join(f"  {key}: {theirs.get(key)} there, {ours.get(key)} now\n" for key in changed)
-            raise InputError(
-                f"{self.path} holds a run with other settings:\n{lines}"
-                "Choose another output_dir, or delete that folder to start again."
-            )
+        check_same_settings(self.path, settings(upgraded(stored, config, splits)), settings(config))
 
     def save_config(self, config: dict[str, Any]) -> None:
         """Once: a run that is resumed keeps the file, and so the version, that it began with."""

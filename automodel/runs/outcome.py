@@ -23,7 +23,6 @@ from automodel.runs.scoring import scores
 from automodel.runs.settings import Config
 from automodel.serving.predictor import Predictor
 from automodel.serving.stored import Member, StoredModel
-from automodel.uncertainty.conformal import surprise
 from automodel.uncertainty.intervals import IntervalCalibration
 from automodel.uncertainty.sets import SetCalibration
 from automodel.uncertainty.storage import RegionCalibration
@@ -56,16 +55,11 @@ def member(kept: Mapping[str, Array]) -> Member:
     return Member(state, **{name: float(value) for name, value in kept.items() if not name.startswith(WEIGHTS)})
 
 
-def _stored_model(outcome: Outcome, config: Config, splits: DataSplits, version: int) -> StoredModel:
+def _stored_model(outcome: Outcome, config: Config, splits: DataSplits) -> StoredModel:
     source, calibration = splits.source, outcome.calibration or outcome.imputation
     imputers = [] if calibration is None else list(map(member, calibration.models))
     description = architecture(config, splits), config.imputation.model, source.inputs, list(source.class_names)
     stored = StoredModel(*description, outcome.final, imputers, outcome.regions)
-    if version == 1:
-        # A run that version 1 began ends with the answers that version 1 would have given.
-        errors: Any = [] if calibration is None else np.sort(surprise(calibration.predictions, calibration.targets))
-        inputs = {name: value for name, value in source.inputs.items() if name != "ranges"}
-        return replace(stored, inputs=inputs, regions=None, scores=torch.tensor(errors))
     if outcome.regions is not None or calibration is None:
         return stored
     features = splits.train.tensors[0].numpy() if source.feature_names else None
@@ -76,7 +70,7 @@ def _stored_model(outcome: Outcome, config: Config, splits: DataSplits, version:
 def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: RunFolder) -> dict[str, Any]:
     """Store the model, score it, and write the label issues and the report. Returns the metrics."""
     imputation, metrics = outcome.imputation, dict(outcome.metrics)
-    _stored_model(outcome, config, splits, folder.version).save(folder.path)
+    _stored_model(outcome, config, splits).save(folder.path)
 
     # From the files just written, so that the report describes what a user will get.
     predictor = Predictor(folder.path, model_fn=model_builder(config, splits))

@@ -3,12 +3,13 @@
 import logging
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
+from automodel.compat.commands import with_single_network
 from automodel.data.splits import DataSplits
 from automodel.errors import InputError
 from automodel.files import writing_to
@@ -18,32 +19,35 @@ from automodel.runs.estimator_run import fit_estimator, uses_estimator
 from automodel.runs.folder import REPORT, RunFolder
 from automodel.runs.outcome import Outcome, write_outcome
 from automodel.runs.report.wording import number
-from automodel.runs.settings import Job
-from automodel.runs.table_run import TableRun, settle_model, uses_ensemble
-from automodel.runs.unused import unused_options
+from automodel.runs.settings import Config, Job
+from automodel.runs.table_run import TableRun
 
 log = logging.getLogger(__name__)
 
 
-def run(job: Job) -> None:
-    """Fit the model and write the run folder, unless that is finished already. Then print a summary."""
+def run(job: Job, remarks: Callable[[Config, DataSplits], Iterable[str]] = lambda config, splits: ()) -> None:
+    """Fit the model and write the run folder, unless that is finished already. Then print a summary.
+
+    `remarks` gives the caller's warnings about the settings, which are shown once the data is read.
+    """
     tune_process()
-    if not uses_ensemble(job.config):
+    if not job.config.uses_ensemble:
         _prepare_lightning(job)
     splits = load_data(job.config)
-    job, other_model = settle_model(job, splits)
+    if job.config.uses_ensemble and not splits.source.feature_names:
+        job = replace(job, config=with_single_network(job.config, "data that is not a table"))
     fit, is_first_rank = _prepare_fit(job, splits)
     config, folder, first_rank = job.config, RunFolder(job.folder), is_first_rank()
     stored = asdict(config)
     if splits.source.inputs.get("kind") != "pixels":
         # So that a run is never resumed on data that has changed. The built-in sets have checksums.
         stored["data"]["content"] = content_digest(splits)
-    for note in filter(None, [*splits.source.notes, other_model]) if first_rank else ():
+    for note in splits.source.notes if first_rank else ():
         log.info(note)
-    for warning in unused_options(job, splits) if first_rank else ():
+    for warning in remarks(config, splits) if first_rank else ():
         log.warning(warning)
 
-    with writing_to(job.folder), folder.claimed(stored) if first_rank else nullcontext():
+    with writing_to(job.folder), folder.claimed(stored, splits) if first_rank else nullcontext():
         metrics = folder.result()
         if metrics is None:
             if first_rank:
@@ -58,8 +62,8 @@ def run(job: Job) -> None:
 
 def _prepare_fit(job: Job, splits: DataSplits) -> tuple[Callable[[], Outcome], Callable[[], bool]]:
     """What fits the model, and what tells whether this process is the one that writes the results."""
-    if uses_ensemble(job.config):
-        return TableRun(job, splits).fit, lambda: True
+    if job.config.uses_ensemble:
+        return TableRun(job.config, splits).fit, lambda: True
     _prepare_lightning(job)
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
 

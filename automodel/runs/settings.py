@@ -2,15 +2,15 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from automodel.errors import check_choice, check_integer
+from automodel.defaults import ENSEMBLE
+from automodel.errors import InputError, check_choice, check_integer
 from automodel.runs.network_settings import ImputationConfig, Recipe
 
-RUN_VERSION = 2
+RUN_VERSION = 3
 CONFIG, METRICS = "config.yaml", "metrics.json"
 
 METHOD_KEYS = {
@@ -43,19 +43,22 @@ class Config:
     recipe: Recipe
     imputation: ImputationConfig
 
+    @property
+    def uses_ensemble(self) -> bool:
+        """Whether the model is the ensemble for tables."""
+        return self.model.get("_target_") == ENSEMBLE["_target_"]
+
 
 @dataclass
 class Job:
-    """A run to do: its settings, its folder, whether it is one of a sweep, and the keys that the user set."""
+    """A run to do: its settings, its folder, and whether it is one of a sweep."""
 
     config: Config
     folder: Path
     in_sweep: bool = False
-    given: Sequence[str] = ()
-    version: int = RUN_VERSION  # of the folder's format; an older one is finished as its release would have
 
     @classmethod
-    def for_config(cls, config: Config, in_sweep: bool = False, given: Sequence[str] = ()) -> Self:
+    def for_config(cls, config: Config, in_sweep: bool = False) -> Self:
         """Check the settings, and find the folder that belongs to them."""
         check_integer("seed", config.seed, 0)
         check_choice("method.name", config.method.get("name"), METHOD_KEYS)
@@ -63,7 +66,7 @@ class Job:
             check_choice("method key", key, ("name", *METHOD_KEYS[config.method["name"]]))
         base = Path(config.output_dir or "runs").expanduser()
         folder = base if config.output_dir and not in_sweep else base / folder_name(asdict(config))
-        return cls(config, folder, in_sweep, given)
+        return cls(config, folder, in_sweep)
 
 
 def folder_name(config: dict[str, Any]) -> str:
@@ -78,6 +81,16 @@ def settings(config: dict[str, Any]) -> dict[str, Any]:
     """What decides a run's result, by dotted key."""
     incidental = {f"{section}.{key}" for section, keys in INCIDENTAL.items() for key in keys} | {"output_dir"}
     return {key: value for key, value in flatten(config).items() if key not in incidental}
+
+
+def check_same_settings(folder: Path, theirs: dict[str, Any], ours: dict[str, Any]) -> None:
+    """Refuse a folder whose run has other `settings`, and list them."""
+    if changed := [key for key in {**theirs, **ours} if theirs.get(key) != ours.get(key)]:
+        lines = "".join(f"  {key}: {theirs.get(key)} there, {ours.get(key)} now\n" for key in changed)
+        raise InputError(
+            f"{folder} holds a run with other settings:\n{lines}"
+            "Choose another output_dir, or delete that folder to start again."
+        )
 
 
 def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:

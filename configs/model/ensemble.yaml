@@ -1,3 +1,11 @@
 # Networks, a kernel model and trees, averaged. See docs/tables.md.
+# AMClassifier and AMRegressor read their defaults from this file too, so its values must be plain ones.
 _target_: automodel.models.ensemble.model.Ensemble
-width: null # of the networks: 64, or 96 from 5,000 rows
+# Its networks:
+width: null # 64, or 96 from 5,000 rows
+dropout: 0.05
+epochs: null # from the number of rows
+batch_size: 128
+lr: 0.02
+penalty: l1
+multiples: [0.0, 0.3] # of the learned penalty; held-out rows choose one

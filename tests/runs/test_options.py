@@ -11,6 +11,7 @@ from sklearn.metrics import log_loss
 
 from automodel import Predictor
 from automodel.data.builtin import digits
+from automodel.locations import CONFIG_FOLDER
 from automodel.runs.settings import flatten
 from scripts.commands import compose_job
 from tests.commands import SCRIPT
@@ -86,6 +87,14 @@ def test_the_paper_recipe_is_the_same_in_every_experiment(choice):
 
     assert recipe(*choice.split()) == recipe()
     assert recipe()["imputation.ratios"] == [0.5, 0.8, 1.0, 1.2]
+
+
+@pytest.mark.parametrize("experiment", sorted(path.stem for path in (CONFIG_FOLDER / "experiment").iterdir()))
+def test_hydra_shows_every_experiment_resolved(command, capsys, experiment):
+    command(f"experiment={experiment}", "--cfg", "job", "--resolve")
+    shown = capsys.readouterr().out
+    assert "recipe:" in shown
+    assert "${" not in shown
 
 
 def test_an_edit_to_a_checkouts_configs_takes_effect():

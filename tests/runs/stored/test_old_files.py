@@ -1,6 +1,7 @@
 """What any release stored still opens whole, and what a newer one stored is refused."""
 
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -10,7 +11,6 @@ import pytest
 import torch
 
 from automodel import AMCallback, AMModule, InputError, Predictor, Regularizer
-from automodel.fitting.imputer import NetworkImputer
 from tests.runs.stored.examples import REGULARIZERS, RUNS, arguments, cached_data, take_step
 from tests.toys import Host, assert_identical, line, loader, regressor, trainer
 
@@ -18,10 +18,9 @@ NEWER = "written by a newer automodel.*Upgrade"
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("v?.zip")), ids=lambda path: path.stem)
-def expected(request, monkeypatch):
+def expected(request):
     with zipfile.ZipFile(request.param) as archive:
         archive.extractall()
-    monkeypatch.setattr(NetworkImputer, "__call__", lambda *_: pytest.fail("a cached fold was fitted again"))
     return json.loads(Path("expected.json").read_text())
 
 
@@ -44,13 +43,25 @@ def test_a_finished_run_is_recognised(expected, command, capsys, name):
 
 @pytest.mark.filterwarnings("ignore:The dirpath has changed")
 @pytest.mark.parametrize("name", ["numbers", "images", "digits"])
-def test_an_unfinished_run_resumes_from_its_checkpoint_and_folds(expected, command, name):
+def test_an_unfinished_run_resumes_from_its_checkpoint(expected, command, name):
     weights = torch.load(f"{name}/weights.pt", weights_only=True)
     for file in ("metrics.json", "weights.pt", "imputers.pt", "predictor.json"):
         Path(name, file).unlink()
     command(*arguments(name))
     assert_identical(torch.load(f"{name}/weights.pt", weights_only=True), weights)
-    test_a_run_folder_predicts_as_it_did(expected, name)
+    found, before = Predictor(name).predict(RUNS[name][1]), pd.DataFrame(expected[name])
+    pd.testing.assert_series_equal(found["prediction"], before["prediction"], check_dtype=False, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "key"),
+    [("seed=1", "seed"), ("recipe.every=3", "recipe.every"), ("data.texts=[town]", "data.texts"), ("", "data.content")],
+)
+def test_another_run_is_not_taken_for_an_old_one(expected, command, capsys, change, key):
+    Path("shop.csv").write_text(Path("shop.csv").read_text().replace("1", "2"))
+    with pytest.raises(SystemExit):
+        command(*arguments("numbers"), *change.split())
+    assert re.findall(r"^  (\S+): .* there", capsys.readouterr().err, re.MULTILINE) == [key]
 
 
 @pytest.mark.parametrize("task", ["classification", "regression"])

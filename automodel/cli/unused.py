@@ -3,26 +3,25 @@
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 
+from automodel.compat.commands import ENSEMBLE_ALIASES, ensemble_follows
 from automodel.data.splits import DataSplits
-from automodel.defaults import RECIPE
 from automodel.runs.estimator_run import TREE, uses_estimator
-from automodel.runs.settings import Config, Job
-from automodel.runs.table_run import IGNORED, uses_ensemble
+from automodel.runs.settings import Config
 
 LEARNING_KEYS = ("recipe.every", "recipe.*strength*", "recipe.floor")
 
 
-def unused_options(job: Job, splits: DataSplits) -> Iterator[str]:
-    """A warning for each, with the reason."""
-    rules = list(_rules(job.config, job.given, splits))
-    for key in job.given:
+def unused_options(given: Sequence[str], config: Config, splits: DataSplits) -> Iterator[str]:
+    """A warning for each of the `given` keys that has no effect, with the reason."""
+    rules = list(_rules(config, given, splits))
+    for key in given:
         for reason, patterns in rules:
             if any(fnmatchcase(key, pattern) for pattern in patterns):
                 yield f"Warning: {key} is not used {reason}."
                 break
 
 
-def _rules(config: Config, given: Sequence[str], splits: DataSplits) -> Iterator[tuple[str, tuple[str, ...]]]:
+def _rules(config: Config, given: Sequence[str], splits: DataSplits) -> Iterator[tuple[str, Sequence[str]]]:
     """Reasons that hold in this run, each with the keys that it leaves without effect."""
     method, imputation, paper = config.method["name"], config.imputation, config.recipe.name == "paper"
     if uses_estimator(config, splits):
@@ -32,13 +31,13 @@ def _rules(config: Config, given: Sequence[str], splits: DataSplits) -> Iterator
         yield reason, ("recipe.*", "trainer.*", "model.dropout", "method.rule", *folds)
         if tree or not paper:
             yield reason, ("method.penalty", "method.per", *["recipe"] * paper)
-    elif uses_ensemble(config):
-        yield "by the ensemble, which keeps no cache and no log", IGNORED
-        reason = "by the ensemble, whose imputers are its networks and follow the other key that you set"
-        if config.recipe.epochs is not None or "max_epochs" in config.trainer:
-            yield reason, ("imputation.imputer.epochs",)
-        if "recipe.lr" in given or config.recipe.lr != RECIPE["lr"]:
-            yield reason, ("imputation.imputer.lr",)
+    elif config.uses_ensemble:
+        for key, others in ENSEMBLE_ALIASES.items():
+            yield (
+                f"by the ensemble, whose {key} is set by another key",
+                [*filter(given.__contains__, (key, *others))][1:],
+            )
+        yield "by the ensemble; model=mlp takes it", [key for key in given if not ensemble_follows(key)]
     else:
         yield "to train a single network, only to score it; model=ensemble, linear and tree use it", ("data.weight",)
     if method != "am":

@@ -9,12 +9,13 @@ import pytest
 import torch
 
 from automodel import AMRegressor, InputError, Predictor
+from automodel.cli.config import given_keys
+from automodel.cli.unused import unused_options
 from automodel.estimators.tabular.networks import NetworkOptions
-from automodel.runs import table_run
 from automodel.runs.build import load_data
-from automodel.runs.table_run import TableRun, settle_model, uses_ensemble
-from automodel.runs.unused import unused_options
+from automodel.runs.table_run import TableRun
 from scripts.commands import compose_job
+from tests.estimators.tabular.conftest import quick  # noqa: F401
 from tests.estimators.tabular.problems import waves
 
 TABLE = ["experiment=table", "data.path=waves.csv", "data.target=y"]
@@ -29,10 +30,7 @@ def write_table(rows=200, outputs=1, **columns):
 
 
 def settled(*overrides):
-    job = compose_job([*TABLE, *overrides])
-    job.given = [override.lstrip("+").partition("=")[0] for override in overrides]
-    splits = load_data(job.config)
-    return *settle_model(job, splits), splits
+    return compose_job([*TABLE, *overrides]).config
 
 
 def test_the_command_and_the_estimator_are_one_model_and_the_folder_holds_it(command):
@@ -46,7 +44,7 @@ def test_the_command_and_the_estimator_are_one_model_and_the_folder_holds_it(com
     metrics = json.loads(Path("run/metrics.json").read_text())
     assert metrics["model_weights"] == pytest.approx(model.model_weights_, abs=0.1)
     assert np.std(Predictor("run").predict(inputs)["prediction"] - model.predict(inputs)) < 0.1 * frame["y"].std()
-    assert set(metrics["choices"]["penalty"]["held_out_loss"]) == {"none", "0.3 × λ"}
+    assert metrics["choices"]["penalty"]["chosen"] in metrics["choices"]["penalty"]["held_out_loss"]
     mixture = Predictor("run").predict(inputs, interval="mixture")
     assert frame["y"].between(mixture["lower"], mixture["upper"]).mean() > 0.85
 
@@ -57,36 +55,31 @@ def test_the_command_and_the_estimator_are_one_model_and_the_folder_holds_it(com
         Predictor("run").predict(inputs)
 
 
-def test_a_stored_ensemble_of_every_kind_predicts_as_the_fitted_one(monkeypatch):
-    monkeypatch.setattr("automodel.estimators.tabular.stacking.stack_weights", lambda each, *_: np.ones(len(each)) / 7)
-    inputs, labels = waves(100, 3)
-    fitted = table_run.fit_ensemble(inputs, labels, 3, NetworkOptions(width=4, epochs=1), seed=0, folds=2).model
-    loaded = type(fitted)()
-    loaded.load_state_dict(fitted.state_dict())
-    assert len(loaded.models) == 7
-    assert torch.equal(loaded(torch.from_numpy(inputs)), fitted(torch.from_numpy(inputs)))
-
-
 def test_the_ensemble_follows_the_keys_that_it_can_and_names_those_without_effect():
     write_table(40)
     keys = "model.width=5 +model.dropout=0.2 recipe.epochs=3 recipe.lr=0.1 recipe.batch_size=64 method.penalty=l2"
-    keys += " imputation.rounds=1 trainer.accelerator=cpu imputation.imputer.epochs=2 imputation.cache_dir=cache"
-    job, note, splits = settled(*keys.split())
-    assert note is None
-    assert TableRun(job, splits).options == NetworkOptions(5, 3, 64, 0.1, 0.2, "l2", device=torch.device("cpu"))
-    named = [warning.split()[1] for warning in unused_options(job, splits)]
-    assert named == ["imputation.imputer.epochs", "imputation.cache_dir"]
-    job, _, splits = settled("trainer.accelerator=cpu")
-    assert uses_ensemble(job.config)
-    assert TableRun(job, splits).options == NetworkOptions(device=torch.device("cpu"))
+    keys += " imputation.rounds=1 trainer.accelerator=cpu"
+    unused = [
+        "imputation.imputer.epochs=2",
+        "imputation.cache_dir=c",
+        "trainer.precision=16-mixed",
+        "method.per=weight",
+    ]
+    config = settled(*keys.split(), *unused)
+    splits, cpu = load_data(config), torch.device("cpu")
+    expected = NetworkOptions(width=5, epochs=3, batch_size=64, lr=0.1, dropout=0.2, penalty="l2", device=cpu)
+    assert vars(TableRun(config, splits).options) == vars(expected) | {"multiples": list(expected.multiples)}
+    warnings = unused_options(given_keys([*keys.split(), *unused]), config, splits)
+    assert [warning.split()[1] for warning in warnings] == given_keys(unused)
+    assert settled("model.lr=0.3", "recipe.lr=0.1").model["lr"] == 0.3
 
 
-@pytest.mark.parametrize(
-    "override",
-    ["method=plain", "recipe=paper", "method.per=weight", "imputation.rounds=3", "+trainer.gradient_clip_val=1"],
-)
-def test_a_setting_for_a_single_network_gets_the_mlp_and_says_so(override):
-    write_table(40)
-    job, note, _ = settled(override)
-    assert job.config == compose_job([*TABLE, "model=mlp", override]).config
-    assert note.endswith(f"does not take {override.lstrip('+')}.")
+@pytest.mark.parametrize("override", ["method=plain", "recipe=paper", "method.per=model", "trainer.max_steps=9"])
+def test_a_setting_that_only_a_single_network_can_follow_gets_the_mlp_and_says_so(override, caplog):
+    caplog.set_level("INFO", "automodel")
+    assert settled(override, "+model.dropout=0.05") == settled("model=mlp", override, "+model.dropout=0.05")
+    assert caplog.messages[0].endswith(f"does not take {override}.")
+
+
+def test_a_function_in_the_ensembles_place_gets_none_of_its_keys():
+    assert settled("model._target_=my.network").model == {"_target_": "my.network", "width": 128}

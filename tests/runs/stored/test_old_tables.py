@@ -1,0 +1,50 @@
+"""The table model's runs and pickles, and caches that hold trials, as a release stored them."""
+
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from automodel import Predictor
+from tests.runs.stored.table_examples import RUNS, answers, cached_data
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.tables.zip")), ids=lambda path: path.stem)
+def expected(request):
+    with zipfile.ZipFile(request.param) as archive:
+        archive.extractall()
+    return json.loads(Path("expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_finished_run_is_recognised_and_predicts_as_it_did(expected, command, capsys, name):
+    Path(name, "report.html").touch()
+    command(*RUNS[name])
+    assert "already finished" in capsys.readouterr().err
+    found = Predictor(name).predict("orders.csv")
+    pd.testing.assert_frame_equal(found, pd.DataFrame(expected[name]), check_dtype=False, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The dirpath has changed")
+def test_an_unfinished_run_goes_on_with_the_encoding_that_it_began_with(expected, command):
+    for file in ("metrics.json", "weights.pt", "imputers.pt", "predictor.json"):
+        Path("single", file).unlink()
+    command(*RUNS["single"])
+    found = Predictor("single").predict("orders.csv")
+    np.testing.assert_allclose(found["confidence"], pd.DataFrame(expected["single"])["confidence"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["price.pickle", "grade.pickle"])
+def test_a_pickled_estimator_gives_the_same_answers(expected, name):
+    found = answers(pickle.loads(Path(name).read_bytes()))
+    for question, answer in expected[name].items():
+        assert np.ravel(found[question]).tolist() == pytest.approx(np.ravel(answer).tolist(), rel=1e-4), question
+
+
+@pytest.mark.parametrize("kind", ["table", "images"])
+def test_a_cache_with_trials_is_used(expected, kind):
+    assert cached_data(kind).imputation.predictions.tolist() == expected[kind]
