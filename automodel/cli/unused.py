@@ -33,10 +33,8 @@ def _rules(config: Config, given: Sequence[str], splits: DataSplits) -> Iterator
             yield reason, ("method.penalty", "method.per", *["recipe"] * paper)
     elif config.uses_ensemble:
         for key, others in ENSEMBLE_ALIASES.items():
-            yield (
-                f"by the ensemble, whose {key} is set by another key",
-                [*filter(given.__contains__, (key, *others))][1:],
-            )
+            rivals = [name for name in (key, *others) if name in given]
+            yield f"by the ensemble, whose {key} is set by another key", rivals[1:]
         yield "by the ensemble; model=mlp takes it", [key for key in given if not ensemble_follows(key)]
     else:
         yield "to train a single network, only to score it; model=ensemble, linear and tree use it", ("data.weight",)
