@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
+import torch
 from sklearn.base import clone
 
 from automodel.arrays import Array
@@ -16,26 +16,30 @@ from automodel.errors import InputError
 from automodel.estimators.common import CountedRows
 from automodel.estimators.linear.regression import AMLinearRegression
 from automodel.estimators.trees import AMDecisionTreeClassifier, AMDecisionTreeRegressor
+from automodel.fitting.tasks import Task, make_task
 from automodel.imputation.engine import impute
 from automodel.imputation.execution.cache import Fold
 from automodel.imputation.execution.cluster import on_cluster
-from automodel.imputation.predictive import Categorical, Gaussian
 from automodel.imputation.record import WEIGHTS
 from automodel.imputation.splits import Plan, Split, folds_for
 from automodel.models.tree import tree_state
-from automodel.runs.outcome import Outcome, calibrate, member
+from automodel.runs.outcome import Outcome, member
 from automodel.runs.settings import Config
 
 LINEAR, TREE = "automodel.models.networks.linear", "automodel.models.tree.Tree"
+# For each kind of target: its tree, and the rounds and folds of the fits that its regions are calibrated on.
+# An interval is laid around one tree, and a set comes from the average of many, so the scores must be alike.
+TREES = {"regression": (AMDecisionTreeRegressor, 2, 10), "classification": (AMDecisionTreeClassifier, 12, 5)}
+LINEAR_TASKS = ("regression",)  # For any other, a linear model is a network without hidden layers.
 
 
 def uses_estimator(config: Config, splits: DataSplits) -> bool:
-    """A linear classifier is a network without hidden layers, and is trained as one."""
+    """Whether the model is fitted by one of the scikit-learn estimators."""
     target = config.model.get("_target_")
     fits_table = config.method["name"] == "am" and bool(splits.source.feature_names)
     if target == TREE and not fits_table:
         raise InputError("model=tree needs a table and method=am. Choose another model.")
-    return target == TREE or (target == LINEAR and fits_table and splits.task == "regression")
+    return target == TREE or (target == LINEAR and fits_table and splits.task in LINEAR_TASKS)
 
 
 def fit_estimator(config: Config, splits: DataSplits) -> Outcome:
@@ -70,19 +74,17 @@ def _fit_linear(
 
 
 def _fit_tree(config: Config, splits: DataSplits, features: Array, targets: Array, options: dict[str, Any]) -> Outcome:
-    kind = AMDecisionTreeRegressor if splits.classes == 1 else AMDecisionTreeClassifier
+    kind, rounds, folds = TREES[splits.task]
     fitted = kind(**options).fit(features, targets, splits.groups, sample_weight=splits.weights)
     imputation = fitted.imputation_
-    if splits.classes > 1 and len(fitted.classes_) < splits.classes:
+    if len(getattr(fitted, "classes_", ())) < len(splits.source.class_names):
         raise InputError("A class has no training row, which model=tree cannot handle. Add rows, or use model=mlp.")
     # The future comes from other trees than this one, so its sets and intervals get out-of-fold fits of their own.
-    # An interval is laid around one tree, and a set comes from the average of many, so the scores must be alike.
-    rounds, folds = (2, 10) if splits.classes == 1 else (12, 5)
     rows = CountedRows.of(features, targets, splits.groups, splits.weights)
     plan = Plan(rounds, folds_for(folds, len(rows.target), rows.groups), (1.0,), seed=config.seed)
-    imputer = partial(_refit_tree, fitted.estimator_, rows, splits.classes)
+    imputer = partial(_refit_tree, fitted.estimator_, rows, make_task(splits.task), splits.classes)
     calibration = impute(imputer, rows.target, plan, groups=rows.groups, n_jobs=options["n_jobs"])
-    regions = calibrate(calibration.predictions, rows.target, rows.features, rows.weights, rows.groups)
+    regions = calibration.regions(rows.features, rows.weights, rows.groups)
     curves = pd.DataFrame(
         {"future": fitted.future_losses_}, pd.RangeIndex(1, len(fitted.future_losses_) + 1, name="depth")
     )
@@ -94,12 +96,11 @@ def _kept_tree(tree: Any, outputs: int) -> dict[str, Array]:
     return {f"{WEIGHTS}{name}": array for name, array in tree_state(tree, outputs).items()}
 
 
-def _refit_tree(template: Any, rows: CountedRows, outputs: int, split: Split) -> Fold:
+def _refit_tree(template: Any, rows: CountedRows, task: Task, outputs: int, split: Split) -> Fold:
     features, targets = rows.features, rows.target
     tree = clone(template).fit(features[split.future], targets[split.future], rows.weights[split.future])
     kept = _kept_tree(tree, outputs)
-    values = kept[f"{WEIGHTS}value"][tree.apply(features[split.held_out])]
-    if outputs > 1:
-        return Fold(Categorical(softmax(values, axis=1)), kept)
-    predictive = Gaussian.from_errors(values[:, 0], tree.predict(features[split.future]) - targets[split.future])
-    return Fold(predictive, {**kept, "scale": predictive.scale[0]})
+    predictions = task.predict(torch.from_numpy(kept[f"{WEIGHTS}value"][tree.apply(features)])).numpy()
+    predictive = task.predictive(predictions[split.held_out], predictions[split.future], targets[split.future])
+    spread = {name: values[0] for name, values in predictive.arrays().items() if name == "scale"}
+    return Fold(predictive, kept | spread)

@@ -14,6 +14,7 @@ from automodel.data.splits import DataSplits
 from automodel.errors import InputError
 from automodel.files import writing_to
 from automodel.fitting.runtime.process import tune_process
+from automodel.fitting.tasks import Task, make_task
 from automodel.runs.build import content_digest, load_data
 from automodel.runs.estimator_run import fit_estimator, uses_estimator
 from automodel.runs.folder import REPORT, RunFolder
@@ -57,7 +58,12 @@ def run(job: Job, remarks: Callable[[Config, DataSplits], Iterable[str]] = lambd
         else:
             log.info("This run has already finished.")
     if first_rank:
-        print(_summary(metrics), f"Run folder: {job.folder}", f"Report: {job.folder / REPORT}", sep="\n")
+        print(
+            _summary(metrics, make_task(splits.task)),
+            f"Run folder: {job.folder}",
+            f"Report: {job.folder / REPORT}",
+            sep="\n",
+        )
 
 
 def _prepare_fit(job: Job, splits: DataSplits) -> tuple[Callable[[], Outcome], Callable[[], bool]]:
@@ -82,11 +88,9 @@ def _prepare_fit(job: Job, splits: DataSplits) -> tuple[Callable[[], Outcome], C
     return fit, is_first_rank
 
 
-def _summary(metrics: dict[str, Any]) -> str:
-    if "test_error" in metrics:
-        score = f"error {metrics['test_error']:.2%}"
-    else:
-        score = f"RMSE {number(metrics['test_rmse'], 4)}"
+def _summary(metrics: dict[str, Any], task: Task) -> str:
+    figure = metrics[f"test_{task.score_name}"]
+    score = f"{task.score_title} {f'{figure:.2%}' if task.score_is_share else number(figure, 4)}"
     line = f"Test {score}, test loss {metrics['test_loss']:.4f}, in {metrics['seconds']:.0f} s."
     if metrics.get("noise_rate") == 0:
         line += " No label is clearly wrong."

@@ -13,7 +13,7 @@ from automodel.errors import InputError, check_integer, unknown
 from automodel.estimators.tabular.ensemble import fit_ensemble
 from automodel.estimators.tabular.networks import NetworkOptions, find_device
 from automodel.imputation.execution.cluster import check_scheduler, on_cluster
-from automodel.runs.outcome import Outcome, calibrate
+from automodel.runs.outcome import Outcome
 from automodel.runs.settings import Config
 from automodel.serving.stored import Member
 
@@ -57,7 +57,5 @@ class TableRun:
         final = Member(fitted.model.state_dict(), fitted.target.centre, fitted.target.unit, fitted.error_scale)
         metrics: dict[str, Any] = {"model_weights": fitted.model_weights, "choices": fitted.choices}
         metrics["seconds"], imputation = time.perf_counter() - start, fitted.imputation
-        regions = calibrate(
-            imputation.predictions, imputation.targets, features, splits.weights, splits.groups, fitted.disagreement
-        )
+        regions = imputation.regions(features, splits.weights, splits.groups, fitted.disagreement)
         return Outcome(final, metrics, imputation, strengths=fitted.strengths, regions=regions)

@@ -58,7 +58,7 @@ def test_an_unfinished_run_resumes_from_its_checkpoint(expected, command, name):
     [("seed=1", "seed"), ("recipe.every=3", "recipe.every"), ("data.texts=[town]", "data.texts"), ("", "data.content")],
 )
 def test_another_run_is_not_taken_for_an_old_one(expected, command, capsys, change, key):
-    Path("shop.csv").write_text(Path("shop.csv").read_text().replace("1", "2"))
+    Path("shop.csv").write_text(Path("shop.csv").read_text().replace("1596.9", "1597"))
     with pytest.raises(SystemExit):
         command(*arguments("numbers"), *change.split())
     assert re.findall(r"^  (\S+): .* there", capsys.readouterr().err, re.MULTILINE) == [key]

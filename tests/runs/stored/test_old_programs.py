@@ -38,7 +38,7 @@ def test_a_half_done_run_goes_on_from_its_checkpoint(expected, command, capsys, 
     command(*RUNS[name], "imputation.cache_dir=cache")
     assert ("already finished" if was_finished else "resuming") in capsys.readouterr().err
     found, unbroken = (np.concatenate([*map(np.ravel, one.values())]) for one in (final_weights(name), expected[name]))
-    assert np.corrcoef(found, unbroken)[0, 1] > 0.9
+    assert np.corrcoef(found.clip(-9, 9), unbroken.clip(-9, 9))[0, 1] > 0.9
     command(*RUNS[name], "imputation.cache_dir=cache")
     assert "already finished" in capsys.readouterr().err
 

@@ -42,7 +42,7 @@ def test_an_unfinished_run_goes_on_with_the_encoding_that_it_began_with(expected
 def test_a_pickled_estimator_gives_the_same_answers(expected, name):
     found = answers(pickle.loads(Path(name).read_bytes()))
     for question, answer in expected[name].items():
-        assert np.ravel(found[question]).tolist() == pytest.approx(np.ravel(answer).tolist(), rel=1e-4), question
+        pd.testing.assert_frame_equal(pd.DataFrame(found[question]), pd.DataFrame(answer), rtol=1e-4, obj=question)
 
 
 @pytest.mark.parametrize("kind", ["table", "images"])
