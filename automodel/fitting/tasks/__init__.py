@@ -1,5 +1,7 @@
 """The kinds of target. A `Task` and its predictive family own all that differs between them."""
 
+from typing import Any
+
 from automodel.errors import check_choice
 from automodel.fitting.tasks.base import Task
 from automodel.fitting.tasks.classes import Classification
@@ -8,7 +10,7 @@ from automodel.fitting.tasks.numbers import Regression
 TASKS: dict[str, type[Task]] = {task.name: task for task in (Classification, Regression)}
 
 
-def make_task(name: str) -> Task:
-    """The task of this name."""
+def make_task(name: str, **options: Any) -> Task:
+    """The task of this name. `options` are those of its `description`."""
     check_choice("task", name, TASKS)
-    return TASKS[name]()
+    return TASKS[name](**options)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from automodel.arrays import Array
@@ -19,6 +20,7 @@ class Task(nn.Module):
     score_title: str  # as it is printed
     score_is_share = False
     region_kinds: tuple[str, ...] = ("conformal",)
+    default_floor = 0.0  # of λ, in standard errors, where no trial chooses the amount
     adapted = True  # False until `adapt` has seen targets, for a task that needs them.
 
     @staticmethod
@@ -31,8 +33,20 @@ class Task(nn.Module):
         """The targets as the predictive family takes them."""
         raise NotImplementedError
 
+    def as_soft(self, targets: Tensor, like: Tensor) -> Tensor:
+        """The targets in the form of the predictions `like`."""
+        return targets.to(like).view_as(like)
+
+    def as_given(self, predictions: Tensor, generator: torch.Generator) -> Tensor:
+        """Targets that any loss takes, from predictions on the processor."""
+        return predictions
+
     def adapt(self, targets: Tensor) -> None:
         """Learn whatever the task needs from the training targets."""
+
+    def description(self) -> dict[str, Any]:
+        """What `make_task` needs to make it again, in plain values. The `units` are each model's own."""
+        return {"name": self.name}
 
     def units(self) -> dict[str, float]:
         """What `forward` adds to the outputs, and multiplies them by."""
@@ -54,7 +68,7 @@ class Task(nn.Module):
         raise NotImplementedError
 
     def served(self, outputs: Tensor) -> Tensor:
-        """As `predict`, in the precision that an exported model needs."""
+        """As `predict`, for a finished model: without needless rounding, and within what the targets can be."""
         return self.predict(outputs)
 
     def predictive(self, predictions: Array, others: Array, their_targets: Array) -> Predictive:

@@ -44,6 +44,12 @@ class Classification(Task):
     def as_array(targets: Tensor) -> Array:
         return targets.reshape(-1).cpu().long().numpy()
 
+    def as_soft(self, targets: Tensor, like: Tensor) -> Tensor:
+        return functional.one_hot(targets.reshape(-1).long(), like.shape[1]).to(like)
+
+    def as_given(self, predictions: Tensor, generator: torch.Generator) -> Tensor:
+        return torch.multinomial(predictions, 1, generator=generator)
+
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         soft = targets.shape == outputs.shape
         return functional.cross_entropy(outputs, targets.to(outputs.device) if soft else targets.reshape(-1).long())

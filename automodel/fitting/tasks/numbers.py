@@ -22,9 +22,11 @@ class Regression(Task):
     family = Gaussian
     score_name, score_title = "rmse", "RMSE"
     region_kinds = ("conformal", "mixture")
+    default_floor = 1.0
 
-    def __init__(self) -> None:
+    def __init__(self, never_negative: bool = False) -> None:
         super().__init__()
+        self.never_negative = never_negative
         # Plain numbers rather than buffers, which a half-precision run would round.
         self.center, self.scale, self.adapted = 0.0, 1.0, False
 
@@ -49,6 +51,10 @@ class Regression(Task):
     def adapt(self, targets: Tensor) -> None:
         targets = targets.cpu().double()
         self.set_units(float(targets.mean()), float(targets.std(correction=0)) or 1.0)
+        self.never_negative = bool(targets.min() >= 0)
+
+    def description(self) -> dict[str, Any]:
+        return {"name": self.name, "never_negative": self.never_negative}
 
     def units(self) -> dict[str, float]:
         return {"centre": self.center, "unit": self.scale}
@@ -69,7 +75,8 @@ class Regression(Task):
 
     def served(self, outputs: Tensor) -> Tensor:
         # Single precision would round away small differences around a large centre. Apple's MPS has no other.
-        return self.predict(outputs if outputs.device.type == "mps" else outputs.double())
+        predictions = self.predict(outputs if outputs.device.type == "mps" else outputs.double())
+        return predictions.clamp(min=0.0) if self.never_negative else predictions
 
     def predictive(self, predictions: Array, others: Array, their_targets: Array) -> Predictive:
         return Gaussian.from_errors(predictions, others - their_targets)
