@@ -19,11 +19,13 @@ class Choice:
     held_out_loss: dict[str, float]
 
     @classmethod
-    def among(cls, losses: Mapping[str, Array], default: str, weights: Array | None = None) -> Self:
-        """The best candidate if it clearly beats the `default`, and else that. `losses` has each row's."""
+    def among(cls, losses: Mapping[str, Array], default: str | None = None, weights: Array | None = None) -> Self:
+        """The best candidate, unless there is a `default` that it does not clearly beat. `losses` has each row's."""
         means = {name: float(np.average(rows, weights=weights)) for name, rows in losses.items()}
         best = min(means, key=means.__getitem__)
-        return cls(best if clearly_worse(losses[default], losses[best], weights) else default, means)
+        if default is None or clearly_worse(losses[default], losses[best], weights):
+            return cls(best, means)
+        return cls(default, means)
 
     def __str__(self) -> str:
         tried = ", ".join(f"{name}: {loss:.4g}" for name, loss in self.held_out_loss.items())
