@@ -4,7 +4,7 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +19,7 @@ from automodel.data.text import beside
 from automodel.errors import InputError, check_choice, check_number
 from automodel.serving.inputs import BATCH, OUT_OF_RANGE, READING_OPTIONS, NewData, read_inputs
 from automodel.serving.stored import BUILDERS, Member, StoredModel
-from automodel.uncertainty.conformal import Forecast, threshold
-from automodel.uncertainty.intervals import IntervalCalibration
-from automodel.uncertainty.mixture import mixture_interval
-from automodel.uncertainty.sets import SetCalibration
+from automodel.uncertainty.conformal import Forecast
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +39,7 @@ class Predictor:
         self._stored = StoredModel.load(Path(run).expanduser())
 
         def build(changes: dict[str, Any]) -> nn.Module:
-            return (self._stored.build(changes) if model_fn is None else model_fn(**changes)).eval()
+            return (self._stored.build(**changes) if model_fn is None else model_fn(**changes)).eval()
 
         self._loaded: dict[nn.Module, Member] = {}
         self._final_model = build({})
@@ -82,19 +79,8 @@ class Predictor:
         if forecast.region is None:
             log.warning("Only a run with method=am has out-of-fold predictions, so there are no sets or intervals.")
         flags = {OUT_OF_RANGE: places.pop(OUT_OF_RANGE).to_numpy()} if OUT_OF_RANGE in places else {}
-        return beside(places, pd.DataFrame(self._columns(forecast) | flags, index=places.index))
-
-    def _columns(self, forecast: Forecast) -> dict[str, Any]:
-        values, region, names = forecast.values, forecast.region, np.array(self.classes, dtype=object)
-        if not self.classes:
-            return {"prediction": values} | ({} if region is None else {"lower": region[:, 0], "upper": region[:, 1]})
-        columns = {"prediction": names[values.argmax(axis=1)], "confidence": values.max(axis=1)}
-        if region is not None:
-            orders = np.argsort(-values, axis=1)
-            columns["prediction_set"] = [
-                "|".join(names[order[row[order]]]) for row, order in zip(region, orders, strict=True)
-            ]
-        return columns | {f"probability_{name}": values[:, index] for index, name in enumerate(names)}
+        columns = self._stored.task.columns(forecast.values, forecast.region, self.classes)
+        return beside(places, pd.DataFrame(columns | flags, index=places.index))
 
     def values(self, batches: Iterable[Tensor]) -> Array:
         """Class probabilities or numbers, from batches of the model's own input. It runs the final model alone."""
@@ -108,33 +94,17 @@ class Predictor:
 
     def _forecast_chunk(self, batches: list[Tensor], level: float, interval: str) -> Forecast:
         values = self._run(self._stored.final, batches)
-        if self._stored.regions is None and not len(self._stored.scores):
+        task, regions = self._stored.task, self._stored.regions
+        if regions is None:
             return Forecast(values, None)
-        if self.classes:
-            return Forecast(values, self._sets(values, batches, level))
-        if interval == "mixture":
-            return Forecast(values, self._mixture_intervals(batches, level))
-        if isinstance(regions := self._stored.regions, IntervalCalibration):
-            features = torch.cat(batches).double().numpy() if regions.needs_features else None
-            return Forecast(values, regions.intervals(values, level, features))
-        return Forecast(values, values[:, None] + threshold(self._stored.scores.numpy(), level) * np.array([-1, 1]))
-
-    def _sets(self, values: Array, batches: list[Tensor], level: float) -> Array:
-        # The calibration says how far the imputers can be trusted. The final model is often surer than they are.
-        imputers, probabilities = self._stored.imputers, values
-        if imputers:
-            probabilities = reduce(np.add, (self._run(member, batches) for member in imputers)) / len(imputers)
-        if isinstance(regions := self._stored.regions, SetCalibration):
-            sets = regions.sets(probabilities, level)
-        else:
-            sets = probabilities >= -threshold(self._stored.scores.numpy(), level)
-        return sets | (np.arange(values.shape[1]) == values.argmax(axis=1)[:, None])
-
-    def _mixture_intervals(self, batches: list[Tensor], level: float) -> Array:
         imputers = self._stored.imputers or [self._stored.final]
-        means = np.column_stack([self._run(member, batches) for member in imputers])
-        scales = np.array([member.scale for member in imputers])
-        return mixture_interval(np.full(means.shape, 1 / len(imputers)), means, scales, level)
+        imputed = (self._run(member, batches) for member in imputers)
+        if interval == "mixture" and interval in task.region_kinds:
+            scales = np.array([member.scale for member in imputers])
+            return Forecast(values, task.mixture_region(list(imputed), scales, level))
+        features = torch.cat(batches).double().numpy() if regions.needs_features else None
+        calibrated = partial(regions.region, level=level, features=features)
+        return Forecast(values, task.region(calibrated, values, lambda: reduce(np.add, imputed) / len(imputers)))
 
     @torch.no_grad()
     def _run(self, member: Member, batches: list[Tensor]) -> Array:

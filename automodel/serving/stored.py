@@ -1,24 +1,29 @@
 """The files of a run folder that prediction needs. None of them can run code when it is opened."""
 
+import hashlib
 import json
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from automodel.compat.predictors import former_regions, upgraded_description
 from automodel.errors import InputError
 from automodel.files import atomic_write, read_versioned
+from automodel.fitting.tasks import Task, make_task
 from automodel.models import networks, pretrained, tree
 from automodel.models.ensemble.model import Ensemble
 from automodel.uncertainty.storage import RegionCalibration, from_arrays, to_arrays
 
-PREDICTOR_VERSION = 2
+PREDICTOR_VERSION = 3
 DESCRIPTION, WEIGHTS, IMPUTERS = "predictor.json", "weights.pt", "imputers.pt"
 DESCRIBED = ("architecture", "imputer_changes", "inputs", "classes")
+UNITS = ("centre", "unit", "scale")
+RESTORE = "Restore it, or train again."
 # A run folder names its model, and only these names are ever called.
 BUILDERS: dict[str, Callable[..., nn.Module]] = {
     f"{builder.__module__}.{builder.__name__}": builder
@@ -47,11 +52,7 @@ class Member:
 
 @dataclass(frozen=True)
 class StoredModel:
-    """All that prediction needs of a run.
-
-    Sets and intervals come from `regions`. A folder of version 1 has `scores` in its place: the sorted absolute
-    out-of-fold residuals, or minus the given label's probability. A baseline's run has neither.
-    """
+    """All that prediction needs of a run. Sets and intervals come from `regions`, which a baseline's run lacks."""
 
     architecture: dict[str, Any]
     imputer_changes: dict[str, Any]  # to the architecture
@@ -59,64 +60,79 @@ class StoredModel:
     classes: list[str]
     final: Member
     imputers: Sequence[Member]
-    regions: RegionCalibration | None = None
-    scores: Tensor = field(default_factory=lambda: torch.zeros(0))
+    regions: RegionCalibration | None
+    task: Task = None  # type: ignore[assignment]
 
     def save(self, folder: Path) -> None:
         """Write the three files, with the description last, since it marks the run as finished."""
         arrays = {} if self.regions is None else to_arrays(self.regions)
         rest = {
             "imputers": [vars(member) for member in self.imputers],
-            "scores": self.scores,
             "regions": {name: torch.from_numpy(array) for name, array in arrays.items()},
         }
-        about = {name: getattr(self, name) for name in DESCRIBED}
-        units = {"centre": self.final.centre, "unit": self.final.unit, "scale": self.final.scale}
+        task = self.task or make_task("classification" if self.classes else "regression")
+        about = {"version": PREDICTOR_VERSION, "task": task.description()}
+        about |= {name: getattr(self, name) for name in DESCRIBED} | {name: getattr(self.final, name) for name in UNITS}
         with atomic_write(folder / WEIGHTS) as file:
             torch.save({name: tensor.cpu().contiguous() for name, tensor in self.final.state.items()}, file)
         with atomic_write(folder / IMPUTERS) as file:
             torch.save(rest, file)
         with atomic_write(folder / DESCRIPTION) as file:
-            file.write(json.dumps({"version": PREDICTOR_VERSION, **about, **units}, indent=1).encode())
+            file.write(json.dumps(about | {"checksum": _checksum(json.loads(json.dumps(about)))}, indent=1).encode())
 
     @classmethod
     def load(cls, folder: Path) -> Self:
-        """Read a folder of any version."""
+        """Read a folder of any version. The error for a damaged file names it."""
         about = read_description(folder)
         weights, rest = load_tensors(folder / WEIGHTS), load_tensors(folder / IMPUTERS)
         try:
-            arrays = {name: tensor.numpy() for name, tensor in rest["regions"].items()} if about["version"] > 1 else {}
-            return cls(
-                **{name: about[name] for name in DESCRIBED},
-                final=Member(weights, about["centre"], about["unit"], about.get("scale", 0.0)),
-                imputers=[Member(**item) for item in rest["imputers"]],
-                regions=from_arrays(arrays) if arrays else None,
-                scores=rest["scores"],
-            )
+            arrays = {name: tensor.numpy() for name, tensor in rest.get("regions", {}).items()}
+            regions = from_arrays(arrays) if arrays else former_regions(about, rest)
+            imputers = [Member(**item) for item in rest["imputers"]]
         except (AttributeError, KeyError, TypeError) as error:
-            raise InputError(f"The run in {folder} is damaged ({error!r}). Restore it, or train again.") from error
+            raise InputError(f"{folder / IMPUTERS} is damaged ({error!r}). {RESTORE}") from error
+        final, task = Member(weights, *(about[name] for name in UNITS)), make_task(**about["task"])
+        return cls(
+            **{name: about[name] for name in DESCRIBED}, final=final, imputers=imputers, regions=regions, task=task
+        )
 
-    def build(self, changes: Mapping[str, Any]) -> nn.Module:
+    def build(self, **changes: Any) -> nn.Module:
         """An untrained model of the run's architecture, with `changes` to its options."""
         options = {**self.architecture, **changes}
-        if (name := options.pop("_target_")) not in BUILDERS:
+        if (name := options.pop("_target_", None)) not in BUILDERS:
             raise InputError(
-                f"This run's model, {name}, is not one of automodel's, and a run folder may not choose code to run. "
-                f"If you trust it, name it yourself: model={name}, or Predictor(run, model_fn=...)."
+                f"The model that {DESCRIPTION} names, {name}, is not one of automodel's, and a run folder may not "
+                f"choose code to run. If you trust it, name it yourself: model={name}, or Predictor(run, model_fn=...)."
             )
         if BUILDERS[name] is pretrained.backbone:
             options["pretrained"] = False
-        return BUILDERS[name](**options)
+        try:
+            return BUILDERS[name](**options).float()
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"Cannot build the model that {DESCRIPTION} describes: {error}") from error
 
 
 def read_description(folder: Path) -> dict[str, Any]:
-    """The content of a finished run's predictor.json."""
-    if not (folder / DESCRIPTION).is_file():
+    """The content of a finished run's predictor.json, in today's form."""
+    if not (path := folder / DESCRIPTION).is_file():
         raise InputError(f"{folder} holds no finished run. Give the folder that training printed, or resume it.")
-    return read_versioned(folder / DESCRIPTION, json.loads, PREDICTOR_VERSION)
+    about = read_versioned(path, json.loads, PREDICTOR_VERSION)
+    if about["version"] < PREDICTOR_VERSION and "checksum" not in about:
+        return upgraded_description(about, path)
+    if about.get("checksum") != _checksum(about):
+        raise InputError(f"{path} was edited or is damaged, so it may no longer describe the weights. {RESTORE}")
+    return about
 
 
-def load_tensors(path: Path, remedy: str = "Restore it, or train again.") -> Any:
+def _checksum(about: Mapping[str, Any]) -> str:
+    """Of every value but the name of the model's function, which may move, and which `build` checks."""
+    values = {name: about.get(name) for name in ("version", "task", *DESCRIBED, *UNITS)}
+    if isinstance(architecture := values["architecture"], dict) and isinstance(architecture.get("_target_"), str):
+        values["architecture"] = architecture | {"_target_": ""}
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def load_tensors(path: Path, remedy: str = RESTORE) -> Any:
     """A file of tensors and plain values, checked for damage, and read without running code."""
     try:
         # torch.load does not look at the archive's checksums.
