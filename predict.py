@@ -1,4 +1,4 @@
-from automodel.cli.main import predict
+from automodel.cli.predict import predict
 
 if __name__ == "__main__":
     predict()

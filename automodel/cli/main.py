@@ -15,7 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 from automodel.cli.config import CONFIG_NAME, given_keys, read_config, refuse_hidden_configs, register_resolvers
 from automodel.cli.console import fail, show_messages, without_collections
 from automodel.cli.overrides import explain, open_keys, quote_names
-from automodel.cli.predict import run_prediction
+from automodel.cli.predict import predict as predict  # Installed commands look for it here.
 from automodel.errors import AutomodelError
 from automodel.locations import CONFIG_MODULE
 from automodel.runs.targets import make_importable
@@ -50,14 +50,5 @@ def _run(raw: DictConfig) -> None:
             from automodel.runs.run import run
 
         run(job, partial(unused_options, given_keys(about.overrides.task)))
-    except (AutomodelError, OSError) as error:
-        fail(str(error))
-
-
-def predict() -> None:
-    """The command `automodel-predict`."""
-    show_messages()
-    try:
-        run_prediction(sys.argv[1:])
     except (AutomodelError, OSError) as error:
         fail(str(error))

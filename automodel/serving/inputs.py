@@ -1,79 +1,230 @@
 """New data as the model's input, by the transformations that were stored with the run."""
 
 import math
+import os
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from automodel.arrays import Array
 from automodel.data.image_folders import SUFFIXES, find_images
 from automodel.data.images import read_image, standardise
-from automodel.data.tables.encoding import encode
+from automodel.data.tables.encoding import encode, feature_names
 from automodel.data.tables.formats.sheets import Hints, read_sheets
 from automodel.data.tables.kinds import ID_NAME
 from automodel.data.tables.opening import Reading, open_table
 from automodel.data.tables.ranges import out_of_range
 from automodel.data.tables.table import ROW_NAME
 from automodel.data.tables.values import Values
-from automodel.data.text import beside, key
-from automodel.errors import InputError
+from automodel.data.text import key
+from automodel.errors import InputError, check_choice
 
-BATCH = 256
+BATCH, TABLE_BATCH, IMAGE_BATCH = 256, 1024, 32
 READING_OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "dayfirst", "missing", "not_missing", "header")
 OUT_OF_RANGE = "out_of_range"
+COLLECTIONS = (list, tuple, set, dict, np.ndarray, pd.Series, Tensor)
 
-NewData: TypeAlias = str | Path | pd.DataFrame
+Record: TypeAlias = Mapping[str, Any]
+NewData: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Record | Sequence[Record] | Tensor
 
 
-def read_inputs(
-    data: NewData, inputs: Mapping[str, Any], reading: Mapping[str, Any]
-) -> tuple[pd.DataFrame, Iterator[Tensor]]:
-    """What identifies each row, and the rows in batches. For a table, the former may end in `OUT_OF_RANGE`."""
-    if "kind" not in inputs:
+@dataclass(frozen=True)
+class Rows:
+    """New rows in batches. In a table of predictions, their `identifiers` come first and their `flags` last."""
+
+    batches: Iterable[Tensor]
+    identifiers: Mapping[str, Array] = field(default_factory=dict)
+    flags: dict[str, Array] = field(default_factory=dict)
+    warning: str | None = None
+
+
+class Reader:
+    """Reads the data of one kind of run. This one takes tensors alone, and each subclass takes more.
+
+    `front` is a fixed module, such as a pretrained encoder, between the rows and the run's models. It runs once for all
+    of them, on their device, and is a part of an export. `shape` is that of one row, if `front` changes it. An encoder
+    that cannot be exported belongs in `_read`, and `meaning` must then tell the user what the export takes.
+    """
+
+    meaning = "A batch of rows as the run's own code gave them."
+
+    def __init__(self, inputs: Mapping[str, Any]) -> None:
+        self.inputs = inputs
+        self.front: nn.Module = nn.Identity()
+        self.shape: Sequence[int] | None = None
+
+    def description(self) -> dict[str, Any]:
+        """What an export says of its input."""
+        return {"input": self.meaning, "encoding": self.inputs}
+
+    def read(self, data: NewData, reading: Mapping[str, Any]) -> Rows:
+        """`reading` has the user's word on an ambiguous table."""
+        for name in reading:
+            check_choice("option", name, READING_OPTIONS)
+        if isinstance(data, Tensor):
+            if data.ndim == 0 or not len(data):
+                raise InputError(f"A tensor of shape {tuple(data.shape)} has no rows. Give at least one.")
+            _warn_of_options(reading)
+            return Rows(data.split(BATCH))
+        if isinstance(data, str | os.PathLike) and not os.path.exists(data := Path(data).expanduser()):  # noqa: PTH110
+            raise InputError(f"There is no file or folder {data!s:.200}. Check the path of the input.")
+        return self._read([data] if isinstance(data, Mapping) else data, reading)
+
+    def _read(self, data: Any, reading: Mapping[str, Any]) -> Rows:
         raise InputError("This run's data came from code of your own. Pass the model's input as a tensor.")
-    path = None if isinstance(data, pd.DataFrame) else Path(data).expanduser()
-    if path is not None and not path.exists():
-        raise InputError(f"There is no file or folder {path}. Check the path of the input.")
-    pictures = path is not None and (path.is_dir() or path.suffix.lower() in SUFFIXES)
-    if inputs["kind"] == "table" and not pictures:
-        return _table(data, inputs, reading)
-    if inputs["kind"] != "table" and path is not None and pictures:
-        return _images(path, inputs)
-    if inputs["kind"] == "pixels":
-        return _pixel_table(data, inputs)
-    raise InputError(f"This run was trained on {'a table' if pictures else 'images'}. Give it the same kind of input.")
 
 
-def _table(
-    data: NewData, inputs: Mapping[str, Any], reading: Mapping[str, Any]
-) -> tuple[pd.DataFrame, Iterator[Tensor]]:
-    needed, layout = [column["name"] for column in inputs["columns"]], inputs.get("layout", {})
-    options = Reading(**{"header": layout.get("header"), **inputs["reading"], **reading}, literal="rules" not in inputs)
-    values = open_table(data, needed, options)
-    numbered = isinstance(data.columns, pd.RangeIndex) if isinstance(data, pd.DataFrame) else options.header is False
-    if numbered and layout.get("header") is False:
-        values = _named_as_in_training(values, layout)
-    values.follow(inputs["dayfirst"], inputs.get("comma_delimiter"))
-    known, used = {ROW_NAME, *map(key, inputs["identifiers"])}, set(map(key, needed))
-    table = values.table
-    named = [name for name in table.cells if key(name) in known or (key(name) not in used and ID_NAME.fullmatch(name))]
-    features, places = torch.from_numpy(encode(values, inputs["columns"])), table.places(named)
-    if isinstance(data, pd.DataFrame):
-        places = places.iloc[:, 1:].set_axis(named, axis=1).set_axis(data.index)
-    if "ranges" in inputs:
-        flagged, sentences = out_of_range(values, inputs["columns"], inputs["ranges"])
-        places = beside(places, pd.DataFrame({OUT_OF_RANGE: flagged}, index=places.index))
-        if sentences:
-            more = f" So are {len(sentences) - 5} more columns." * (len(sentences) > 5)
-            remedy = f"Check for a slip or another unit. Those predictions are guesses, and marked as {OUT_OF_RANGE}."
-            warnings.warn(f"{' '.join(sentences[:5])}{more} {remedy}", stacklevel=4)
-    return places, iter(features.split(BATCH))
+class TableReader(Reader):
+    """Files, DataFrames and records."""
+
+    meaning = "A table's rows as numbers, from Predictor.encode. `features` names each, and `encoding` has its scaling."
+
+    def description(self) -> dict[str, Any]:
+        names = [name for column in self.inputs["columns"] for name in feature_names(column)]
+        return super().description() | {"features": names}
+
+    def _read(self, data: Any, reading: Mapping[str, Any]) -> Rows:
+        if _is_pictures(data):
+            raise InputError("This run was trained on a table. Give it the same kind of input.")
+        data, inputs = _as_table(data), self.inputs
+        data = pd.DataFrame(data) if isinstance(data, list) else data
+        needed, layout = [column["name"] for column in inputs["columns"]], inputs.get("layout", {})
+        options = Reading(
+            **{"header": layout.get("header"), **inputs["reading"], **reading}, literal="rules" not in inputs
+        )
+        values = open_table(data, needed, options)
+        numbered = (
+            isinstance(data.columns, pd.RangeIndex) if isinstance(data, pd.DataFrame) else options.header is False
+        )
+        if numbered and layout.get("header") is False:
+            values = _named_as_in_training(values, layout)
+        values.follow(inputs["dayfirst"], inputs.get("comma_delimiter"))
+        known, used = {ROW_NAME, *map(key, inputs["identifiers"])}, set(map(key, needed))
+        table = values.table
+        named = [
+            name for name in table.cells if key(name) in known or (key(name) not in used and ID_NAME.fullmatch(name))
+        ]
+        features, places = torch.from_numpy(encode(values, inputs["columns"])), table.places(named)
+        if isinstance(data, pd.DataFrame):
+            places = places.iloc[:, 1:].set_axis(named, axis=1)
+        flags, warning = {}, None
+        if "ranges" in inputs:
+            flags[OUT_OF_RANGE], sentences = out_of_range(values, inputs["columns"], inputs["ranges"])
+            if sentences:
+                more = f" So are {len(sentences) - 5} more columns." * (len(sentences) > 5)
+                remedy = (
+                    f"Check for a slip or another unit. Those predictions are guesses, and marked as {OUT_OF_RANGE}."
+                )
+                warning = f"{' '.join(sentences[:5])}{more} {remedy}"
+        return Rows(features.split(TABLE_BATCH), _arrays(places), flags, warning)
+
+
+class ImageReader(Reader):
+    """Image files."""
+
+    meaning = "Images of `shape` (channels, height, width), as (pixel from 0 to 255 - `mean`) / `std`; see `encoding`."
+
+    def _read(self, data: Any, reading: Mapping[str, Any]) -> Rows:
+        if not _is_pictures(data):
+            raise InputError("This run was trained on images. Give it the same kind of input: an image, or a folder.")
+        _warn_of_options(reading)
+        if not (files := find_images(data)):
+            raise InputError(f"{data} holds no images. Give a folder of images, or one image.")
+        parts = (files[start : start + IMAGE_BATCH] for start in range(0, len(files), IMAGE_BATCH))
+        pixels = (np.stack([read_image(file, self.inputs["shape"]) for file in part]) for part in parts)
+        return Rows(
+            (standardise(part, self.inputs) for part in pixels), {"path": np.array(list(map(str, files)), object)}
+        )
+
+
+class PixelReader(ImageReader):
+    """Also tables of pixels. The built-in sets have no column names, so a row is just its pixels, under any header."""
+
+    def _read(self, data: Any, reading: Mapping[str, Any]) -> Rows:
+        if _is_pictures(data):
+            return super()._read(data, reading)
+        _warn_of_options(reading)
+        inputs, count = self.inputs, math.prod(self.inputs["shape"])
+        cells = _pixel_cells(data, count) if isinstance(data, Path) else pd.DataFrame(_as_table(data))
+        named = [name for name in cells if key(str(name)) in ("", "label", "target") or ID_NAME.fullmatch(str(name))]
+        pixels = cells.drop(columns=named).apply(pd.to_numeric, errors="coerce").to_numpy(np.float32)
+        if pixels.shape[1] != count or not len(pixels) or not ((pixels >= 0) & (pixels <= inputs["brightest"])).all():
+            raise InputError(
+                f"This run needs rows of {count} pixels, each from 0 to {inputs['brightest']}; got {len(pixels)} rows "
+                f"of {pixels.shape[1]} values. Give such a table, or a folder of images."
+            )
+        features = standardise(pixels.reshape(-1, *inputs["shape"]) * (255 / inputs["brightest"]), inputs)
+        places = cells[named].rename_axis("row").reset_index() if isinstance(data, Path) else cells[named]
+        return Rows(features.split(BATCH), _arrays(places))
+
+
+READERS: dict[str | None, type[Reader]] = {"table": TableReader, "images": ImageReader, "pixels": PixelReader}
+
+
+def make_reader(inputs: Mapping[str, Any]) -> Reader:
+    """The reader for a run's stored `inputs`."""
+    return READERS.get(inputs.get("kind"), Reader)(inputs)
+
+
+def read_inputs(data: NewData, inputs: Mapping[str, Any], reading: Mapping[str, Any]) -> Any:
+    """The identifiers and the batches."""
+    rows = make_reader(inputs).read(data, reading)
+    return rows.identifiers, iter(rows.batches)
+
+
+def _is_pictures(data: Any) -> bool:
+    return isinstance(data, Path) and (data.is_dir() or data.suffix.lower() in SUFFIXES)
+
+
+def _as_table(data: Any) -> Path | pd.DataFrame | list[Record]:
+    if isinstance(data, Path | pd.DataFrame):
+        return data
+    what = type(data).__name__
+    if isinstance(data, list | tuple):
+        if not data:
+            raise InputError(f"The {what} has no rows. Give at least one.")
+        if not (others := [item for item in data if not isinstance(item, Mapping)]):
+            return [_as_record(item) for item in data]
+        what += f" that holds a {type(others[0]).__name__}"
+    raise InputError(
+        f"Cannot predict from a value of type {what}. Give a file's path, a DataFrame, a dict for one row, a list of "
+        "such dicts, or the model's own input as a tensor."
+    )
+
+
+def _as_record(record: Record) -> Record:
+    if any(issubclass(kind, COLLECTIONS) for kind in set(map(type, record.values()))):
+        name = next(name for name, value in record.items() if isinstance(value, COLLECTIONS))
+        raise InputError(f"{name!r} has several values in one row. Give a dict for each row, or a DataFrame.")
+    return record if isinstance(record, dict) else dict(record)
+
+
+def _warn_of_options(reading: Mapping[str, Any]) -> None:
+    if reading:
+        warnings.warn(
+            f"{', '.join(reading)} is not used: it says how to read a table with named columns.", stacklevel=2
+        )
+
+
+def _arrays(frame: pd.DataFrame) -> dict[str, Array]:
+    return {name: column.to_numpy() for name, column in frame.items()}
+
+
+def _pixel_cells(path: Path, count: int) -> pd.DataFrame:
+    if (sheet := read_sheets(path, Hints())[0]).frame is not None:
+        return sheet.frame
+    lines, rows = zip(*sheet.rows or [(1, [])], strict=True)
+    cells = pd.DataFrame(list(rows), index=list(lines))
+    first = pd.to_numeric(cells.iloc[0], errors="coerce")
+    has_header = first.isna().any() or np.array_equal(first, np.arange(count))
+    return cells.iloc[1:].set_axis(cells.iloc[0], axis=1) if has_header else cells
 
 
 def _named_as_in_training(values: Values, layout: Mapping[str, Any]) -> Values:
@@ -87,39 +238,3 @@ def _named_as_in_training(values: Values, layout: Mapping[str, Any]) -> Values:
             "training file in their order, with the target or without."
         )
     return Values(replace(table, cells=table.cells.set_axis(names, axis=1)), values.spelling)
-
-
-def _images(path: Path, inputs: Mapping[str, Any]) -> tuple[pd.DataFrame, Iterator[Tensor]]:
-    files = find_images(path)
-    if not files:
-        raise InputError(f"{path} holds no images. Give a folder of images, or one image.")
-    batches = (
-        standardise(np.stack([read_image(file, inputs["shape"]) for file in files[start : start + 32]]), inputs)
-        for start in range(0, len(files), 32)
-    )
-    return pd.DataFrame({"path": list(map(str, files))}), batches
-
-
-def _pixel_table(data: NewData, inputs: Mapping[str, Any]) -> tuple[pd.DataFrame, Iterator[Tensor]]:
-    """The built-in sets have no column names, so a row is just its pixels, under a header or none."""
-    count = math.prod(inputs["shape"])
-    if isinstance(data, pd.DataFrame):
-        cells = data
-    elif (sheet := read_sheets(Path(data).expanduser(), Hints())[0]).frame is not None:
-        cells = sheet.frame
-    else:
-        lines, rows = zip(*sheet.rows or [(1, [])], strict=True)
-        cells = pd.DataFrame(list(rows), index=list(lines))
-        first = pd.to_numeric(cells.iloc[0], errors="coerce")
-        if first.isna().any() or np.array_equal(first, np.arange(count)):
-            cells = cells.iloc[1:].set_axis(cells.iloc[0], axis=1)
-    named = [name for name in cells if key(str(name)) in ("", "label", "target") or ID_NAME.fullmatch(str(name))]
-    pixels = cells.drop(columns=named).apply(pd.to_numeric, errors="coerce").to_numpy(np.float32)
-    if pixels.shape[1] != count or not len(pixels) or not ((pixels >= 0) & (pixels <= inputs["brightest"])).all():
-        raise InputError(
-            f"This run needs rows of {count} pixels, each from 0 to {inputs['brightest']}; got {len(pixels)} rows of "
-            f"{pixels.shape[1]} values. Give such a table, or a folder of images."
-        )
-    features = standardise(pixels.reshape(-1, *inputs["shape"]) * (255 / inputs["brightest"]), inputs)
-    places = cells[named] if isinstance(data, pd.DataFrame) else cells[named].rename_axis("row").reset_index()
-    return places, iter(features.split(BATCH))

@@ -1,24 +1,24 @@
 """Predictions from a run folder, with prediction sets and intervals."""
 
+import copy
 import logging
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import softmax
 from torch import Tensor, nn
 
 from automodel.arrays import Array
-from automodel.data.text import beside
 from automodel.errors import InputError, check_choice, check_number
-from automodel.serving.inputs import BATCH, OUT_OF_RANGE, READING_OPTIONS, NewData, read_inputs
-from automodel.serving.stored import BUILDERS, Member, StoredModel
+from automodel.serving.inputs import NewData, Rows, make_reader
+from automodel.serving.model import CPU, FittedModel, cpu_by_default, find_device, on_device
+from automodel.serving.stored import BUILDERS, DESCRIPTION, IMPUTERS, WEIGHTS, StoredModel
 from automodel.uncertainty.conformal import Forecast
 
 log = logging.getLogger(__name__)
@@ -27,36 +27,54 @@ CHUNK_BYTES = 64 << 20  # of input, for each turn through all the models
 
 
 class Predictor:
-    """A finished run's model. Opening the folder runs no code from it.
+    """A finished run's model. Opening the folder runs no code from it. It never changes, so threads may share it.
 
     Args:
         run: The run folder.
         model_fn: Builds the model, for a run whose model is not one of this package's. For the imputers it is called
             with the run's `imputation.model` as keywords.
+        device: Where the model runs, such as "cpu", "cuda" or "mps". "auto" takes a CUDA GPU if there is one.
     """
 
-    def __init__(self, run: str | os.PathLike[str], *, model_fn: Callable[..., nn.Module] | None = None) -> None:
-        self._stored = StoredModel.load(Path(run).expanduser())
+    @cpu_by_default()
+    @torch.no_grad()
+    def __init__(
+        self,
+        run: str | os.PathLike[str],
+        *,
+        model_fn: Callable[..., nn.Module] | None = None,
+        device: str | torch.device = "cpu",
+    ) -> None:
+        self._device, stored = find_device(device), StoredModel.load(Path(run).expanduser())
+        self._task, self._classes, self._regions = stored.task, stored.classes, stored.regions
+        self._reader, self._shape = make_reader(stored.inputs), tuple(stored.architecture["input_shape"])
+        self._takes_tokens = stored.architecture["_target_"] not in BUILDERS
+        build = model_fn or stored.build
+        untrained = build()
+        self._final = FittedModel(untrained, stored.task, stored.final, WEIGHTS)
+        untrained = build(**stored.imputer_changes) if stored.imputer_changes else untrained
+        self._imputers = [FittedModel(untrained, stored.task, member, IMPUTERS) for member in stored.imputers]
+        self._scales = np.array([member.scale for member in stored.imputers or [stored.final]])
+        self._move(self._device)
 
-        def build(changes: dict[str, Any]) -> nn.Module:
-            return (self._stored.build(**changes) if model_fn is None else model_fn(**changes)).eval()
-
-        self._loaded: dict[nn.Module, Member] = {}
-        self._final_model = build({})
-        self._imputer_model = build(changes) if (changes := self._stored.imputer_changes) else self._final_model
+    def _move(self, device: torch.device) -> Self:
+        self._device = device
+        for model in (self._reader.front, self._final, *self._imputers):
+            on_device(model, device)
+        return self
 
     @property
     def classes(self) -> list[str]:
         """The classes' names; none for regression."""
-        return list(self._stored.classes)
+        return list(self._classes)
 
-    def predict(
-        self, data: NewData | Tensor, level: float = 0.9, interval: str = "conformal", **reading: Any
-    ) -> pd.DataFrame:
+    @cpu_by_default()
+    def predict(self, data: NewData, level: float = 0.9, interval: str = "conformal", **reading: Any) -> pd.DataFrame:
         """A row for each row or image of `data`, in its order and with its identifiers.
 
         Args:
-            data: A table's path, a DataFrame, the path of an image or a folder of them, or the model's own input.
+            data: A table's path, a DataFrame, a dict for one row or a list of them, the path of an image or a folder
+                of them, or the model's own input as a tensor.
             level: How often the set or interval should hold the truth.
             interval: "conformal" comes from the out-of-fold errors. "mixture" is the paper's, from the imputers.
             reading: How to read a table that is ambiguous: sheet, encoding, delimiter, decimal, dayfirst, missing,
@@ -64,71 +82,104 @@ class Predictor:
         """
         check_number("level", level, positive=True, below=1)
         check_choice("interval", interval, ("conformal", "mixture"))
-        if interval == "mixture" and self.classes:
-            warnings.warn(
-                "interval=mixture is not used: it is for numbers, and this run predicts classes.", stacklevel=2
-            )
-        for name in reading:
-            check_choice("option", name, READING_OPTIONS)
-        batches: Iterable[Tensor]
-        if isinstance(data, Tensor):
-            places, batches = pd.DataFrame(index=range(len(data))), data.split(BATCH)
-        else:
-            places, batches = read_inputs(data, self._stored.inputs, reading)
-        forecast = self.forecast(batches, level, interval)
+        if interval not in self._task.region_kinds:
+            warnings.warn(f"interval={interval} is not used: it is not for {self._task.name}.", stacklevel=3)
+            interval = "conformal"
+        rows = self._read(data, reading)
+        forecast = self._forecast(rows.batches, level, interval)
         if forecast.region is None:
             log.warning("Only a run with method=am has out-of-fold predictions, so there are no sets or intervals.")
-        flags = {OUT_OF_RANGE: places.pop(OUT_OF_RANGE).to_numpy()} if OUT_OF_RANGE in places else {}
-        columns = self._stored.task.columns(forecast.values, forecast.region, self.classes)
-        return beside(places, pd.DataFrame(columns | flags, index=places.index))
+        ours = self._task.columns(forecast.values, forecast.region, self._classes) | rows.flags
+        theirs = {f"{name} (given)" if name in ours else name: column for name, column in rows.identifiers.items()}
+        return pd.DataFrame(theirs | ours, index=data.index if isinstance(data, pd.DataFrame) else None)
 
+    @cpu_by_default()
+    def encode(self, data: NewData, **reading: Any) -> Tensor:
+        """The input of `module` and of an export, on the predictor's device, from anything that `predict` takes."""
+        return torch.cat([self._placed(batch) for batch in self._read(data, reading).batches])
+
+    @cpu_by_default()
+    def module(self) -> nn.Module:
+        """A copy of the model, from what `encode` gives to probabilities, or to numbers in the target's units."""
+        return copy.deepcopy(nn.Sequential(self._reader.front, self._final)).eval()
+
+    @cpu_by_default()
+    def export(self, path: str | os.PathLike[str], example: NewData | None = None, **reading: Any) -> None:
+        """Write `module` to a file that needs no automodel, once it is seen to predict as `predict` does.
+
+        Args:
+            path: It ends in .onnx for ONNX, or in .pt2 for `torch.export`. Either takes any number of rows.
+            example: Rows to check it on, in the place of random ones. A model that takes tokens needs them.
+            reading: As for `predict`.
+        """
+        from automodel.serving.export import export_model, rows_to_check
+
+        given = None if example is None else self.encode(example, **reading).cpu()
+        rows = rows_to_check(given, self._reader.shape or self._shape)
+        # On the processor, since a GPU rounds in its own way, and the file must open without one.
+        here = self if self._device == CPU else copy.deepcopy(self)._move(CPU)
+        about = {"task": self._task.name, "classes": self._classes, **self._reader.description()}
+        export_model(here.module(), Path(path).expanduser(), rows, lambda part: here.values([part]), about)
+
+    @cpu_by_default()
     def values(self, batches: Iterable[Tensor]) -> Array:
         """Class probabilities or numbers, from batches of the model's own input. It runs the final model alone."""
-        return np.concatenate([self._run(self._stored.final, chunk) for chunk in _chunks(batches)])
+        return np.concatenate([self._final_values(chunk) for chunk in self._chunks(batches)])
 
+    @cpu_by_default()
     def forecast(self, batches: Iterable[Tensor], level: float, interval: str = "conformal") -> Forecast:
         """As `predict`, but from batches of the model's own input, and in arrays."""
-        parts = [self._forecast_chunk(chunk, level, interval) for chunk in _chunks(batches)]
+        return self._forecast(batches, level, interval)
+
+    def _read(self, data: NewData, reading: dict[str, Any]) -> Rows:
+        rows = self._reader.read(data, reading)
+        if rows.warning:
+            warnings.warn(rows.warning, stacklevel=4)
+        return rows
+
+    def _forecast(self, batches: Iterable[Tensor], level: float, interval: str) -> Forecast:
+        parts = [self._forecast_chunk(chunk, level, interval) for chunk in self._chunks(batches)]
         regions = [part.region for part in parts if part.region is not None]
         return Forecast(np.concatenate([part.values for part in parts]), np.concatenate(regions) if regions else None)
 
     def _forecast_chunk(self, batches: list[Tensor], level: float, interval: str) -> Forecast:
-        values = self._run(self._stored.final, batches)
-        task, regions = self._stored.task, self._stored.regions
-        if regions is None:
+        values = self._final_values(batches)
+        if self._regions is None:
             return Forecast(values, None)
-        imputers = self._stored.imputers or [self._stored.final]
-        imputed = (self._run(member, batches) for member in imputers)
-        if interval == "mixture" and interval in task.region_kinds:
-            scales = np.array([member.scale for member in imputers])
-            return Forecast(values, task.mixture_region(list(imputed), scales, level))
-        features = torch.cat(batches).double().numpy() if regions.needs_features else None
-        calibrated = partial(regions.region, level=level, features=features)
-        return Forecast(values, task.region(calibrated, values, lambda: reduce(np.add, imputed) / len(imputers)))
+        # Each imputer runs only if it is asked. Without any, the final model is their average.
+        imputed = (model.predictions(batches) for model in self._imputers) if self._imputers else iter([values])
+        if interval == "mixture":
+            return Forecast(values, self._task.mixture_region(list(imputed), self._scales, level))
+        features = torch.cat(batches).cpu().double().numpy() if self._regions.needs_features else None
+        calibrated = partial(self._regions.region, level=level, features=features)
+        return Forecast(
+            values, self._task.region(calibrated, values, lambda: reduce(np.add, imputed) / len(self._scales))
+        )
 
-    @torch.no_grad()
-    def _run(self, member: Member, batches: list[Tensor]) -> Array:
-        model = self._final_model if member is self._stored.final else self._imputer_model
-        if self._loaded.get(model) is not member:
-            self._loaded.pop(model, None)
-            try:
-                model.load_state_dict(member.state)
-            except (RuntimeError, KeyError) as error:
-                raise InputError(f"The run's weights do not fit its model: {error}") from error
-            self._loaded[model] = member
+    def _final_values(self, batches: list[Tensor]) -> Array:
+        try:
+            return self._final.predictions(batches)
+        except (RuntimeError, IndexError, ValueError) as error:
+            # Only now, since some models take images of any size.
+            if (shape := tuple(batches[0].shape[1:])) == self._shape:
+                raise
+            raise InputError(
+                f"The model takes rows of shape {self._shape}, and these have {shape}. Give it such rows, or restore "
+                f"{DESCRIPTION} if that was edited."
+            ) from error
+
+    def _placed(self, batch: Tensor) -> Tensor:
         # Whole numbers may be tokens to a user's own model.
-        built_in = self._stored.architecture.get("_target_") in BUILDERS
-        inputs = (batch.float() if built_in or batch.is_floating_point() else batch for batch in batches)
-        outputs = torch.cat([model(batch) for batch in inputs]).double().numpy()
-        return softmax(outputs, axis=1) if self.classes else member.centre + member.unit * outputs.reshape(-1)
+        return (batch if self._takes_tokens and not batch.is_floating_point() else batch.float()).to(self._device)
 
-
-def _chunks(batches: Iterable[Tensor]) -> Iterator[list[Tensor]]:
-    chunk = []
-    for batch in batches:
-        chunk.append(batch)
-        if batch.nbytes * len(chunk) >= CHUNK_BYTES:
+    def _chunks(self, batches: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+        """The models' inputs, on their device."""
+        chunk = []
+        for batch in batches:
+            with torch.no_grad():
+                chunk.append(self._reader.front(self._placed(batch.detach())))
+            if chunk[-1].nbytes * len(chunk) >= CHUNK_BYTES:
+                yield chunk
+                chunk = []
+        if chunk:
             yield chunk
-            chunk = []
-    if chunk:
-        yield chunk
