@@ -120,7 +120,10 @@ def read_description(folder: Path) -> dict[str, Any]:
     if about["version"] < PREDICTOR_VERSION and "checksum" not in about:
         return upgraded_description(about, path)
     if about.get("checksum") != _checksum(about):
-        raise InputError(f"{path} was edited or is damaged, so it may no longer describe the weights. {RESTORE}")
+        raise InputError(
+            f"{path} was edited or is damaged. It must describe the weights as they were trained, and may not choose "
+            f"code to run. {RESTORE}"
+        )
     return about
 
 
