@@ -5,6 +5,7 @@ fitted again. That is one step of a recursive feature machine.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,11 +13,8 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from sklearn.utils.extmath import randomized_svd
 from torch import Tensor
 
-from automodel.arrays import Array
-from automodel.estimators.tabular.problem import Candidate, Problem
+from automodel.estimators.tabular.problem import Candidate, Fold, Problem
 from automodel.models.ensemble.kernel import Kernel, distances, to_similarity
-from automodel.models.ensemble.model import in_blocks
-from automodel.seeds import derive_seed
 
 KIND = "kernel"
 RIDGES = (0.003, 0.1, 1.0)
@@ -29,26 +27,23 @@ STRETCH = 0.8  # A direction is stretched by this power of the first fit's slope
 
 def kernel_candidate(problem: Problem) -> Candidate:
     """The kernel model, at the ridge that does best on the folds."""
-    folds = [(_fit(problem, split.future, RIDGES, split.seed), split.held_out) for split in problem.splits]
-    scores = [in_blocks(model, torch.from_numpy(problem.inputs[rows])).numpy() for model, rows in folds]
+    scores = [fold.scores(_fit(problem, fold, RIDGES)) for fold in problem.folds]
 
     def candidate(place: int) -> Candidate:
-        def finish() -> Kernel:
-            return _fit(problem, np.arange(len(problem.inputs)), [RIDGES[place]], derive_seed(problem.seed, KIND))
-
-        return problem.candidate(KIND, [np.split(part, len(RIDGES), axis=1)[place] for part in scores], finish)
+        own = [np.split(part, len(RIDGES), axis=1)[place] for part in scores]
+        return problem.candidate(KIND, own, partial(_fit, problem, problem.whole, [RIDGES[place]]))
 
     return problem.best([candidate(place) for place in range(len(RIDGES))])
 
 
-def _fit(problem: Problem, rows: Array, ridges: Sequence[float], seed: int) -> Kernel:
+def _fit(problem: Problem, fold: Fold, ridges: Sequence[float]) -> Kernel:
     """One model whose outputs are those for each ridge, side by side."""
-    rows = np.random.default_rng(seed).permutation(rows)[:MOST_CENTRES]
-    inputs = torch.from_numpy(problem.inputs[rows])
+    rows = np.random.default_rng(fold.seed).permutation(fold.rows)[:MOST_CENTRES]
+    inputs = torch.from_numpy(fold.inputs[rows])
     weights = torch.from_numpy(problem.weights[rows] / problem.weights[rows].mean()).float()
-    targets = torch.from_numpy(problem.as_columns(problem.fitted_targets[rows])).float()
+    targets = torch.from_numpy(problem.target.learnt_columns(problem.targets[rows])).float()
     mean = weights @ targets / weights.sum()
-    metric = _learn_metric(inputs / _reach(inputs), targets - mean, weights, seed)
+    metric = _learn_metric(inputs / _reach(inputs), targets - mean, weights, fold.seed)
     metric /= _reach(inputs @ metric)
     centres = inputs @ metric
     similarity = to_similarity(distances(centres, centres))

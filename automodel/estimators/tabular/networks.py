@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from automodel.defaults import METHOD
+from automodel.defaults import ENSEMBLE
 from automodel.errors import DivergenceError, InputError, check_choice, check_integer, check_number
 from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimators.tabular.problem import Candidate, Problem
 from automodel.estimators.tabular.training import BatchedTrainer, RowStream, Schedule
-from automodel.models.ensemble.model import in_blocks
 from automodel.models.ensemble.network import HIDDEN_LAYERS, Networks
 from automodel.seeds import derive_seed
+from automodel.selection.chooser import clearly_worse
 
 KIND = "networks"
 CUT_AT = 0.25  # of the run
 FINALISTS = 2
-CLEARLY = 2.0  # standard errors
+FAR_BEHIND = 1.2  # times the leader's loss. Less than that can be made up, or be of use in the average.
 AVERAGED_STEPS = 24
 LAYER_NAMES = {"embedding_weight": "embeddings"} | {f"weight{at}": f"layer {at + 1}" for at in range(HIDDEN_LAYERS + 1)}
 LARGE = 5000  # rows
@@ -35,13 +35,13 @@ class NetworkOptions:
     `multiples` are the candidates for λ, as multiples of its floor. `length` shortens the run, for a trial.
     """
 
-    width: int | None = None
-    epochs: int | None = None
-    batch_size: int = 128
-    lr: float = 0.02
-    dropout: float = 0.05
-    penalty: str = METHOD["penalty"]
-    multiples: Sequence[float] = (0.0, 0.3)
+    width: int | None = ENSEMBLE["width"]
+    epochs: int | None = ENSEMBLE["epochs"]
+    batch_size: int = ENSEMBLE["batch_size"]
+    lr: float = ENSEMBLE["lr"]
+    dropout: float = ENSEMBLE["dropout"]
+    penalty: str = ENSEMBLE["penalty"]
+    multiples: Sequence[float] = tuple(ENSEMBLE["multiples"])
     device: str | torch.device = "cpu"
     length: float = 1.0
 
@@ -52,6 +52,11 @@ class NetworkOptions:
         check_number("lr", self.lr, positive=True)
         check_number("dropout", self.dropout, below=1)
         check_choice("penalty", self.penalty, DIRECTIONS)
+        if np.ndim(self.multiples) != 1 or not len(self.multiples):
+            raise InputError(f"multiples={self.multiples!r} is not valid. Give a list of one or more, such as [0, 1].")
+        for multiple in self.multiples:
+            check_number("multiples", multiple)
+        object.__setattr__(self, "multiples", tuple(dict.fromkeys(map(float, self.multiples))))
 
     def schedule(self, rows: int) -> Schedule:
         """For members that each train on about this many rows."""
@@ -96,10 +101,10 @@ def race_networks(
 
     A design keeps the weights that it had at that cut if it was dropped there, or if it has overfitted since.
     """
-    numbers = np.flatnonzero([len(np.unique(column)) > 2 for column in problem.inputs.T])
+    numbers = np.flatnonzero([len(np.unique(column)) > 2 for column in problem.whole.inputs.T])
     choices = (True, False) if len(numbers) else (False,)
     designs = [Design(embeds, multiple) for embeds in choices for multiple in options.multiples]
-    schedule = options.schedule(max(len(split.future) for split in problem.splits))
+    schedule = options.schedule(max(len(fold.rows) for fold in problem.folds))
     with _denormals_flushed(), torch.inference_mode(False), torch.enable_grad():
         trainer = _trainer(problem, designs, torch.from_numpy(numbers), options, schedule)
 
@@ -123,18 +128,24 @@ def race_networks(
 def _trainer(
     problem: Problem, designs: Sequence[Design], numbers: Tensor, options: NetworkOptions, schedule: Schedule
 ) -> BatchedTrainer:
-    members = [(design, split) for design in designs for split in problem.splits]
-    rows, inputs = problem.inputs.shape
+    members = [(design, place) for design in designs for place in range(len(problem.folds))]
+    rows, columns = problem.whole.inputs.shape
     width = options.width or (64 if rows < LARGE else 96)
     embedding = sum(design.embeds for design, _ in members)
-    seed = derive_seed(problem.seed, "networks")
-    networks = Networks.random(len(members), embedding, inputs, numbers, width, problem.outputs, seed)
-    dtype = torch.float32 if problem.outputs == 1 else torch.int64
+    seed, target = derive_seed(problem.whole.seed, "networks"), problem.target
+    shared = problem.folds[0].inputs is problem.whole.inputs
+    inputs = problem.whole.inputs if shared else np.concatenate([fold.inputs for fold in problem.folds])
+
+    def stream(design: Design, place: int) -> RowStream:
+        fold, start = problem.folds[place], 0 if shared else place * rows
+        return RowStream(start + fold.rows, problem.weights[fold.rows], derive_seed(fold.seed, *map(str, design)))
+
     return BatchedTrainer(
-        networks,
-        torch.as_tensor(problem.inputs, device=options.device),
-        torch.tensor(problem.fitted_targets, dtype=dtype, device=options.device),
-        [RowStream(split.future, problem.weights, derive_seed(split.seed, *map(str, one))) for one, split in members],
+        Networks.random(len(members), embedding, columns, numbers, width, target.outputs, seed),
+        torch.as_tensor(inputs, device=options.device),
+        torch.tensor(target.learnt_columns(problem.targets), dtype=torch.float32, device=options.device),
+        target.activate,
+        [stream(*member) for member in members],
         [design.multiple for design, _ in members],
         schedule,
         seed,
@@ -143,7 +154,7 @@ def _trainer(
 
 def _members(problem: Problem, place: int) -> Tensor:
     """The members of the design at this place in the batch, one for each fold."""
-    return place * len(problem.splits) + torch.arange(len(problem.splits))
+    return place * len(problem.folds) + torch.arange(len(problem.folds))
 
 
 def _averaged_until(trainer: BatchedTrainer, step: int) -> Networks:
@@ -162,10 +173,7 @@ def _judge(
 ) -> dict[Design, Entry]:
     def entry(members: Tensor) -> Entry:
         model = networks.select(members).cpu()
-        scores = [
-            in_blocks(model.select(torch.tensor([fold])), torch.from_numpy(problem.inputs[split.held_out])).numpy()
-            for fold, split in enumerate(problem.splits)
-        ]
+        scores = [fold.scores(model.select(torch.tensor([place]))) for place, fold in enumerate(problem.folds)]
         if not all(np.isfinite(part).all() for part in scores):
             raise DivergenceError("A network predicted NaN or infinity. Lower the learning rate.")
         strengths = {
@@ -179,15 +187,11 @@ def _judge(
 
 
 def _leaders(problem: Problem, entries: dict[Design, Entry]) -> list[Design]:
-    """The best design, and the runner-up unless it is clearly behind; in the order of the batch."""
-    losses = {design: problem.weights * entry.candidate.losses for design, entry in entries.items()}
-    ranked = sorted(losses, key=lambda design: losses[design].mean())[:FINALISTS]
-
-    def clearly_behind(design: Design) -> bool:
-        gap = losses[design] - losses[ranked[0]]
-        return gap.mean() > max(CLEARLY * gap.std() / math.sqrt(len(gap)), 0.2 * losses[ranked[0]].mean())
-
-    return [design for design in entries if design in ranked and not clearly_behind(design)]
+    """The best design, and the runner-up unless it is clearly far behind; in the order of the batch."""
+    losses = {design: entry.candidate.losses for design, entry in entries.items()}
+    ranked = sorted(losses, key=lambda design: problem.mean(losses[design]))[:FINALISTS]
+    near = [one for one in ranked if not clearly_worse(losses[one], FAR_BEHIND * losses[ranked[0]], problem.weights)]
+    return [design for design in entries if design in near]
 
 
 @contextmanager

@@ -1,17 +1,35 @@
 """What every kind of model in the ensemble is given, and what it hands back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from automodel.arrays import Array
-from automodel.estimators.tabular.links import LogScale, calibrate
-from automodel.imputation.splits import Split
+from automodel.estimators.tabular.targets import Target
+from automodel.models.ensemble.model import in_blocks
 from automodel.models.ensemble.part import Part
 from automodel.models.ensemble.scaling import Link
+from automodel.selection.chooser import Choice
+
+
+class Fold(NamedTuple):
+    """One fit: it learns from `rows` of `inputs`, and predicts those `held_out`.
+
+    `inputs` are scaled and in single precision. Folds share them, unless some columns were learnt from the targets.
+    """
+
+    inputs: Array
+    rows: Array
+    held_out: Array
+    seed: int
+
+    def scores(self, model: Part) -> Array:
+        """A model's scores for the held-out rows."""
+        return in_blocks(model, torch.from_numpy(self.inputs[self.held_out])).numpy()
 
 
 @dataclass(frozen=True)
@@ -37,33 +55,24 @@ class Problem:
     """Rows to learn from, and the folds that all models share.
 
     Attributes:
-        inputs: Scaled, in single precision.
-        targets: Class indices, or standardised numbers.
         weights: Positive, with a mean of 1.
-        outputs: The number of classes, or 1 for a number.
-        log_scale: If given, models are fitted to the target's logarithm. They are still judged on the target itself.
+        whole: The fit to all rows, which holds none out.
     """
 
-    inputs: Array
+    target: Target
     targets: Array
     weights: Array
-    outputs: int
-    splits: Sequence[Split]
-    seed: int
-    log_scale: LogScale | None = None
+    folds: Sequence[Fold]
+    whole: Fold
 
     @cached_property
-    def fitted_targets(self) -> Array:
-        """What the models are fitted to."""
-        return self.targets if self.log_scale is None else self.log_scale.apply(self.targets)
+    def truth(self) -> Array:
+        """What the models are judged against."""
+        return self.target.columns(self.targets)
 
-    def as_columns(self, targets: Array) -> Array:
-        """Targets in the shape of predictions: one column for a number, and one of 0 or 1 for each class."""
-        return targets[:, None] if self.outputs == 1 else np.eye(self.outputs, dtype=np.float32)[targets]
-
-    def sample_weight(self, rows: Array) -> Array | None:
-        """These rows' weights for scikit-learn, which is faster without equal ones."""
-        return self.weights[rows] if np.ptp(self.weights) else None
+    def for_scikit_learn(self, rows: Array) -> tuple[Array, Array | None]:
+        """These rows' labels and weights. It is faster without equal weights."""
+        return self.target.labels(self.targets[rows]), self.weights[rows] if np.ptp(self.weights) else None
 
     def mean(self, values: Array) -> float:
         """Over the rows, by their weights."""
@@ -71,19 +80,20 @@ class Problem:
 
     def candidate(self, kind: str, fold_scores: Sequence[Array], finish: Callable[[], Part]) -> Candidate:
         """From a model's scores on each fold's held-out rows."""
-        scores = np.empty((len(self.targets), self.outputs))
-        scores[np.concatenate([split.held_out for split in self.splits])] = np.concatenate(fold_scores)
-        if self.outputs > 1:
-            link = calibrate(scores, self.targets, self.weights)
-        else:
-            link = Link() if self.log_scale is None else self.log_scale.link(scores[:, 0], self.targets, self.weights)
+        scores = np.empty(self.truth.shape)
+        scores[np.concatenate([fold.held_out for fold in self.folds])] = np.concatenate(fold_scores)
+        link = self.target.link(scores, self.targets, self.weights)
         predictions = link(torch.from_numpy(scores)).numpy()
         return Candidate(kind, predictions, self.losses(predictions), link, finish)
 
     def losses(self, predictions: Array) -> Array:
         """Each row's squared error, which for classes is the Brier score."""
-        return np.square(predictions - self.as_columns(self.targets)).sum(axis=1)
+        return np.square(predictions - self.truth).sum(axis=1)
+
+    def choose(self, losses: Mapping[str, Array]) -> Choice:
+        """The least held-out loss wins: no setting here deserves a near tie more than another."""
+        return Choice.among(losses, min(losses, key=lambda name: self.mean(losses[name])), self.weights)
 
     def best(self, candidates: Sequence[Candidate]) -> Candidate:
-        """The one with the least held-out loss."""
-        return min(candidates, key=lambda candidate: self.mean(candidate.losses))
+        """The one that `choose` picks."""
+        return candidates[int(self.choose({str(place): one.losses for place, one in enumerate(candidates)}).chosen)]

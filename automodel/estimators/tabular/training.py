@@ -1,12 +1,11 @@
 """Training many networks in one loop, each on its own rows and with its own λ."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy, mse_loss
 from torch.optim.adam import adam
 
 from automodel.arrays import Array
@@ -42,10 +41,11 @@ class RowStream:
     """One member's rows, epoch after epoch. A row of weight w comes w times an epoch, rounded up or down at random."""
 
     def __init__(self, rows: Array, weights: Array, seed: int) -> None:
+        """`weights` are those of these rows."""
         self._rows, self._rng, self._waiting = rows, np.random.default_rng(seed), rows[:0]
-        self._ends = np.cumsum(weights[rows] / weights[rows].mean())
+        self._ends = np.cumsum(weights / weights.mean())
         # Unequal weights leave the mean gradient as noisy as fewer rows would.
-        self.effective_rows = float(weights[rows].sum() ** 2 / np.square(weights[rows]).sum())
+        self.effective_rows = float(weights.sum() ** 2 / np.square(weights).sum())
 
     def take(self, count: int) -> Array:
         """The next `count` rows."""
@@ -61,7 +61,8 @@ class BatchedTrainer:
     """Adam on all members at once. No member affects another, so each ends as it would if trained alone.
 
     A member's λ is its multiple of the floor, which is measured for each of its layers from its own gradient.
-    The loop never waits for the device.
+    The loop never waits for the device. `targets` have a column for each output, and `activate` turns scores into
+    predictions of them. `inputs` may hold several versions of all rows, one after another.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class BatchedTrainer:
         networks: Networks,
         inputs: Tensor,
         targets: Tensor,
+        activate: Callable[[Tensor], Tensor],
         streams: Sequence[RowStream],
         multiples: Sequence[float],
         schedule: Schedule,
@@ -76,7 +78,7 @@ class BatchedTrainer:
     ) -> None:
         self.networks, self.steps_done = networks.to(inputs.device), 0
         self._inputs, self._targets, self._streams, self._schedule = inputs, targets, list(streams), schedule
-        self._direction = DIRECTIONS[schedule.penalty]
+        self._activate, self._direction = activate, DIRECTIONS[schedule.penalty]
         self._multiples = inputs.new_tensor(multiples).view(-1, 1, 1)
         self._penalised = np.array(multiples) > 0  # On the host, where asking costs no wait.
         self._batch_shares = inputs.new_tensor([schedule.batch_size / one.effective_rows for one in streams])
@@ -124,12 +126,10 @@ class BatchedTrainer:
     def _gradients(self, parameters: dict[str, Tensor], batch: Tensor) -> dict[str, Tensor]:
         drops = self._schedule.dropout and self.steps_done < DROPOUT_UNTIL * self._schedule.steps
         inputs = self._inputs.index_select(0, batch.flatten()).unflatten(0, batch.shape).mT
-        scores, targets = self.networks.each(inputs, self._drop if drops else None), self._targets[batch]
-        if scores.shape[1] == 1:
-            loss = mse_loss(scores[:, 0], targets, reduction="sum") / 2
-        else:
-            loss = cross_entropy(scores, targets, reduction="sum")
-        gradients = torch.autograd.grad(loss / batch.shape[1], list(parameters.values()))
+        scores = self.networks.each(inputs, self._drop if drops else None)
+        # The slope of the log loss, and of half the squared error, is the prediction less the target.
+        errors = self._activate(scores.detach()) - self._targets[batch % len(self._targets)].mT
+        gradients = torch.autograd.grad(scores, list(parameters.values()), errors / batch.shape[1])
         # The fused Adam reads memory in order, whatever the strides say.
         return {name: gradient.contiguous() for name, gradient in zip(parameters, gradients, strict=True)}
 

@@ -30,13 +30,14 @@ class Kernel(Part):
     centres: Tensor
     coefficients: Tensor
     mean: Tensor
+    _centres: Tensor
 
     def __init__(self, **arrays: Any) -> None:
         super().__init__(**arrays)
-        self._centres = _as_right(self.centres)
+        self.derive("_centres", _as_right(self.centres))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        rows, total = _as_left(inputs @ self.metric), self.mean.repeat(len(inputs), 1)
+        rows, total = _as_left(inputs @ self.metric), self.mean.repeat(inputs.shape[0], 1)
         pieces = self._centres.split(CENTRES_AT_ONCE), self.coefficients.split(CENTRES_AT_ONCE)
         for centres, coefficients in zip(*pieces, strict=True):
             total.addmm_(to_similarity(_distances(rows, centres)), coefficients)
@@ -49,7 +50,7 @@ def _distances(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _as_left(points: Tensor) -> Tensor:
-    return torch.column_stack([points, points.square().sum(dim=1) + SMOOTHING, points.new_ones(len(points))])
+    return torch.column_stack([points, points.square().sum(dim=1) + SMOOTHING, points.new_ones(points.shape[0])])
 
 
 def _as_right(points: Tensor) -> Tensor:

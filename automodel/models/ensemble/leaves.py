@@ -28,6 +28,14 @@ class Branches(NamedTuple):
         """For each node."""
         return self.child == np.arange(len(self.child))
 
+    @property
+    def depth(self) -> int:
+        """The most tests that any row can meet in one tree."""
+        nodes, depth, is_test = self.roots, 0, ~self.is_leaf
+        while len(left := np.unique(self.child[nodes[is_test[nodes]]])):
+            nodes, depth = np.append(left, left + 1), depth + 1
+        return depth
+
 
 class Descent:
     """Follows the branches. All pairs of a tree and a row go down together, and those that have arrived leave."""
@@ -37,7 +45,7 @@ class Descent:
         self._leaf_numbers = np.cumsum(self._is_leaf) - 1
 
     def __call__(self, inputs: Array) -> Array:
-        """(trees, rows), with the leaves numbered in the order of the nodes."""
+        """(rows, trees), with the leaves numbered in the order of the nodes."""
         (roots, child, feature, threshold), cells = self._branches, inputs.ravel()
         arrived = nodes = np.repeat(roots, len(inputs))
         row_starts, pairs = np.tile(np.arange(len(inputs)) * inputs.shape[1], len(roots)), np.arange(len(nodes))
@@ -51,7 +59,7 @@ class Descent:
             arrived[pairs] = nodes
             going = np.flatnonzero(~self._is_leaf.take(nodes))
             nodes, row_starts, pairs = nodes.take(going), row_starts.take(going), pairs.take(going)
-        return self._leaf_numbers.take(arrived).reshape(len(roots), -1)
+        return self._leaf_numbers.take(arrived).reshape(len(roots), len(inputs)).T
 
 
 class Masks:
@@ -72,7 +80,7 @@ class Masks:
         for _ in range(MOST_MASKED_LEAVES):
             first[left], first[left + 1] = first[tests], first[tests] + below[left]
         self._starts = np.arange(len(roots), dtype=np.int32) * MOST_MASKED_LEAVES
-        self._leaf_numbers = np.zeros(len(roots) * MOST_MASKED_LEAVES, dtype=np.intp)
+        self._leaf_numbers = np.zeros(len(roots) * MOST_MASKED_LEAVES, dtype=np.int32)
         self._leaf_numbers[self._starts[tree[leaves]] + first[leaves]] = np.arange(len(leaves))
 
         remaining = (~((2 ** below[left] - 1) << first[tests])).astype(np.int32)
@@ -91,7 +99,7 @@ class Masks:
             remaining &= table.take(thresholds.searchsorted(inputs[:, column]), axis=0)
         remaining &= -remaining  # The lowest bit alone. As a float, its exponent says which one it is.
         places = (remaining.astype(np.float32).view(np.int32) >> 23) + (self._starts - 127)
-        return self._leaf_numbers.take(places).T
+        return self._leaf_numbers.take(places)
 
 
 def leaf_finder(branches: Branches) -> Descent | Masks:

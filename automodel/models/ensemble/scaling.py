@@ -11,6 +11,7 @@ from automodel.models.ensemble.part import Part
 
 CLIP = 3.0  # interquartile ranges
 FAR = 1e6  # Beyond this the clip is flat, and the square would overflow.
+TINY = 1e-12
 
 
 class RobustScaler(Part):
@@ -35,30 +36,49 @@ class RobustScaler(Part):
 
 
 class Link(Part):
-    """Turns a model's scores into class probabilities, or into a standardised number.
-
-    The scores are first scaled and shifted. A model that was fitted to log(`sign` × target + `offset`) has that undone,
-    up to a logarithm of `limit`; for any other model `sign` is 0.
-    """
+    """Turns a model's scores into predictions. This one only scales and shifts them."""
 
     scale: Tensor
     shift: Tensor
+
+    def forward(self, scores: Tensor) -> Tensor:
+        return self.scale * scores + self.shift
+
+
+class Softmax(Link):
+    """Gives class probabilities."""
+
+    def forward(self, scores: Tensor) -> Tensor:
+        return super().forward(scores).softmax(dim=-1)
+
+
+class Exponential(Link):
+    """For a model that was fitted to log(`sign` × target + `offset`). No logarithm beyond `limit` is believed."""
+
     sign: Tensor
     offset: Tensor
     limit: Tensor
 
-    def __init__(
-        self,
-        scale: float | Tensor = 1.0,
-        shift: float | Array | Tensor = 0.0,
-        sign: float | Tensor = 0.0,
-        offset: float | Tensor = 0.0,
-        limit: float | Tensor = 0.0,
-    ) -> None:
-        super().__init__(scale=scale, shift=shift, sign=sign, offset=offset, limit=limit)
-
     def forward(self, scores: Tensor) -> Tensor:
-        scores = self.scale * scores.double() + self.shift
-        if scores.shape[1] > 1:
-            return scores.softmax(dim=1)
-        return self.sign * (torch.minimum(scores, self.limit).exp() - self.offset) if self.sign else scores
+        return self.sign * (torch.minimum(super().forward(scores), self.limit).exp() - self.offset)
+
+
+class LogProbabilities(Softmax):
+    """The last step for classes. It calibrates the average of the models, which know only the classes `seen`."""
+
+    seen: Tensor
+
+    def forward(self, average: Tensor) -> Tensor:
+        places = (self.seen.long().cumsum(dim=0) - 1).clamp(min=0)
+        probabilities = super().forward((average + TINY).log()).index_select(1, places)
+        return (probabilities * self.seen).clamp(min=TINY).log()
+
+
+class Bounded(Part):
+    """The last step for numbers. It keeps the average of the models between `lowest` and `highest`."""
+
+    lowest: Tensor
+    highest: Tensor
+
+    def forward(self, average: Tensor) -> Tensor:
+        return average.maximum(self.lowest).minimum(self.highest)

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from automodel.arrays import Array
 from automodel.errors import InputError
+from automodel.models.ensemble.devices import is_recording
 from automodel.models.ensemble.leaves import Branches, leaf_finder
 from automodel.models.ensemble.part import Part
 
@@ -43,13 +45,13 @@ class Trees(Part):
         super().__init__(**arrays)
         # NumPy gathers fastest with indices of the machine's own size.
         roots, child, feature = (
-            part.numpy().astype(np.intp).ravel() for part in (self.roots, self.child, self.feature)
+            part.cpu().numpy().astype(np.intp).ravel() for part in (self.roots, self.child, self.feature)
         )
-        branches = Branches(roots, child, feature, self.threshold.numpy())
+        branches = Branches(roots, child, feature, self.threshold.cpu().numpy())
         leads_on = (child > np.arange(len(child))) & (child + 1 < len(child))
         if not np.where(branches.is_leaf, branches.threshold == np.inf, leads_on).all():
             raise InputError("A stored tree has a branch that never ends. Train it again.")
-        self._find_leaves = leaf_finder(branches)
+        self._find_leaves, self._depth = leaf_finder(branches), branches.depth
 
     @classmethod
     def join(cls, trees: Iterable[Nodes], base: Array, sums: int = 1) -> Self:
@@ -68,17 +70,27 @@ class Trees(Part):
         )
 
     def forward(self, inputs: Tensor) -> Tensor:
-        leaves = self._find_leaves(inputs.contiguous().numpy())
-        values = self.leaf_values.numpy().take(leaves, axis=0).reshape(*self.roots.shape, len(inputs), -1)
-        return self.base + torch.from_numpy(values.sum(axis=0)).transpose(0, 1).flatten(1)
+        trees, sums = self.roots.shape
+        if inputs.is_cpu and not is_recording():
+            leaves = torch.from_numpy(self._find_leaves(inputs.contiguous().numpy()))
+            totals = embedding_bag(leaves.unflatten(1, (trees, sums)).mT.flatten(0, 1), self.leaf_values, mode="sum")
+            return self.base + totals.view(len(inputs), sums * totals.shape[1])
+        return self.base + self.leaf_values[self._descend(inputs)].unflatten(1, (trees, sums)).sum(dim=1).flatten(1)
+
+    def _descend(self, inputs: Tensor) -> Tensor:
+        """The same leaves by tensor operations of fixed sizes, for any device and for export."""
+        child, feature = self.child.long(), self.feature.long()
+        nodes = self.roots.flatten().expand(inputs.shape[0], -1)
+        for _ in range(self._depth):
+            nodes = child[nodes] + (inputs.gather(1, feature[nodes]) > self.threshold[nodes])
+        return (self.threshold == torch.inf).long().cumsum(dim=0)[nodes] - 1
 
 
 class Forest(Trees):
     """Trees that average class shares. The score is their logarithm, which `base` keeps finite."""
 
     def forward(self, inputs: Tensor) -> Tensor:
-        average = super().forward(inputs)
-        return average.double().log() if average.shape[1] > 1 else average
+        return super().forward(inputs).log()
 
 
 def _with_siblings_adjacent(tree: Nodes) -> tuple[Array, Array, Array, Array]:

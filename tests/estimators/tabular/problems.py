@@ -1,13 +1,18 @@
 import numpy as np
 
-from automodel.estimators.tabular.problem import Problem
-from automodel.imputation.splits import Plan
+from automodel.estimators.tabular.problem import Fold, Problem
+from automodel.estimators.tabular.targets import Classes, Number
 
 
-def problem_of(inputs, targets, outputs=1, weights=None, folds=2):
-    splits = Plan(1, folds, (1.0,)).splits(np.arange(len(targets)), 0, 1.0)
+def target_of(outputs):
+    return Number(0.0, 1.0) if outputs == 1 else Classes(np.ones(outputs, dtype=bool))
+
+
+def problem_of(inputs, targets, outputs=1, weights=None):
+    inputs, rows = inputs.astype(np.float32), np.arange(len(targets))
+    folds = [Fold(inputs, rows[rows % 2 != fold], rows[rows % 2 == fold], fold) for fold in range(2)]
     weights = np.ones(len(targets)) if weights is None else weights / weights.mean()
-    return Problem(inputs.astype(np.float32), targets, weights, outputs, splits, 0)
+    return Problem(target_of(outputs), targets, weights, folds, Fold(inputs, rows, rows[:0], 0))
 
 
 def waves(rows, outputs=1, noise=0.1, columns=4, seed=0):

@@ -139,7 +139,7 @@ def test_near_copies_in_one_group_cannot_predict_each_other():
 def test_a_skewed_target_goes_on_a_log_scale_where_that_helps(noise, chosen, monkeypatch):
     monkeypatch.setattr(estimators, "NetworkOptions", partial(estimators.NetworkOptions, epochs=100, multiples=(0.0,)))
     inputs, error = np.random.default_rng(0).uniform(-2, 2, (300, 4)), np.random.default_rng(1).normal(size=300)
-    target = np.exp(inputs.sum(axis=1) / 2 + error / 10) if noise == "times" else inputs[:, 0].clip(0) ** 3 + error / 2
+    target = np.exp(inputs.sum(axis=1) + error / 10) if noise == "times" else inputs[:, 0].clip(0) ** 3 + error / 2
     model = AMRegressor(0).fit(inputs, target)
     assert model.choices_["target"]["chosen"] == chosen
     assert model.predict(inputs).mean() == pytest.approx(target.mean(), rel=0.1)
@@ -170,6 +170,14 @@ def test_the_callers_autocast_changes_nothing(answer):
         found = answer(kind(random_state=0).fit(inputs, target), inputs)
         assert torch.is_autocast_enabled("cpu")
     np.testing.assert_array_equal(found, answer(kind(random_state=0).fit(inputs, target), inputs))
+
+
+@quickly
+def test_the_callers_default_device_changes_nothing():
+    inputs, target = waves(40)
+    with torch.device("meta"):
+        found = pickle.loads(pickle.dumps(AMRegressor(0, device="cpu").fit(inputs, target))).predict(inputs)
+    np.testing.assert_array_equal(found, AMRegressor(0, device="cpu").fit(inputs, target).predict(inputs))
 
 
 @quickly

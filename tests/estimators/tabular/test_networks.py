@@ -10,7 +10,7 @@ from automodel.estimation.options import Options
 from automodel.estimators.tabular.networks import Design, NetworkOptions, race_networks
 from automodel.estimators.tabular.training import BatchedTrainer, RowStream, Schedule
 from automodel.models.ensemble.network import Networks
-from tests.estimators.tabular.problems import problem_of, waves
+from tests.estimators.tabular.problems import problem_of, target_of, waves
 
 MULTIPLES = [0.0, 0.5, 0.0, 2.0]
 ROWS, BATCH, STEPS = 64, 16, 20
@@ -21,7 +21,7 @@ def untrained(outputs):
 
 
 def stream(member):
-    return RowStream(np.arange(member * 8, member * 8 + ROWS), np.ones(100), seed=member)
+    return RowStream(np.arange(member * 8, member * 8 + ROWS), np.ones(ROWS), seed=member)
 
 
 def one_network(arrays, inputs):
@@ -58,12 +58,27 @@ def fitted_alone(member, inputs, targets, outputs, schedule):
     return one_network(arrays, inputs).detach()
 
 
+def batched(inputs, columns, schedule):
+    networks, activate = untrained(columns.shape[1]), target_of(columns.shape[1]).activate
+    return BatchedTrainer(networks, inputs, columns, activate, list(map(stream, range(4))), MULTIPLES, schedule, seed=0)
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_the_networks_train_on_their_device_and_never_wait(outputs):
+    # Meta tensors are as strict as fake ones, and autograd runs on them.
+    inputs, columns = torch.empty(100, 4, device="meta"), torch.empty(100, outputs, device="meta")
+    trainer = batched(inputs, columns, Schedule(4, 5, 0.01, 0.1, "l1"))
+    trainer.train_until(2)
+    trainer.keep(torch.tensor([1, 2]))
+    trainer.train_until(4)
+    assert all(array.is_meta for array in [*trainer.networks.arrays().values(), *trainer.strengths().values()])
+
+
 @pytest.mark.parametrize(("outputs", "penalty", "kept"), [(1, "l1", [1, 2, 3]), (3, "l2", [0, 1]), (2, "l1", [2, 3])])
 def test_each_member_ends_as_if_trained_alone_though_others_are_dropped(outputs, penalty, kept):
     inputs, targets = map(torch.tensor, waves(100, outputs))
     targets, schedule = targets.float() if outputs == 1 else targets, Schedule(STEPS, BATCH, 0.01, 0.0, penalty)
-    networks = untrained(outputs)
-    trainer = BatchedTrainer(networks, inputs, targets, list(map(stream, range(4))), MULTIPLES, schedule, seed=0)
+    trainer = batched(inputs, torch.tensor(target_of(outputs).columns(targets.numpy())).float(), schedule)
     trainer.train_until(9)
     trainer.keep(torch.tensor(kept))
     trainer.train_until(STEPS)
@@ -74,8 +89,8 @@ def test_each_member_ends_as_if_trained_alone_though_others_are_dropped(outputs,
 
 def test_rows_come_as_often_as_their_weights_say():
     weights = np.array([9.0, 1, 1, 4, 0.5, 3.5])
-    assert np.bincount(RowStream(np.arange(1, 6), np.ones(6), 0).take(15)).tolist() == [0, 3, 3, 3, 3, 3]
-    counts = np.bincount(RowStream(np.arange(1, 6), weights, 0).take(10_000))
+    assert np.bincount(RowStream(np.arange(1, 6), np.ones(5), 0).take(15)).tolist() == [0, 3, 3, 3, 3, 3]
+    counts = np.bincount(RowStream(np.arange(1, 6), weights[1:], 0).take(10_000))
     np.testing.assert_allclose(counts / 1000, [0, *weights[1:]], rtol=0.08)
 
 

@@ -13,13 +13,13 @@ from sklearn.preprocessing import robust_scale
 from automodel import InputError
 from automodel.estimators.tabular import boosting, kernel
 from automodel.estimators.tabular.forest import forest_as_arrays
-from automodel.estimators.tabular.links import LogScale, calibrate
-from automodel.estimators.tabular.stacking import stack_weights
+from automodel.estimators.tabular.log_scale import LogScale
 from automodel.models.ensemble.model import Ensemble
 from automodel.models.ensemble.network import Networks
 from automodel.models.ensemble.scaling import Link, RobustScaler
 from automodel.models.ensemble.trees import Forest
-from tests.estimators.tabular.problems import problem_of, waves
+from automodel.selection.stacking import stack_weights
+from tests.estimators.tabular.problems import problem_of, target_of, waves
 
 NEW = torch.from_numpy(waves(200, seed=1)[0])
 
@@ -30,16 +30,16 @@ def test_a_forest_in_arrays_predicts_as_scikit_learns(leaves):
     fitted = ExtraTreesRegressor(4, max_leaf_nodes=leaves, random_state=0).fit(inputs, target)
     # Rows that lie on a threshold, as nearly as single precision allows.
     rows = torch.cat([NEW, torch.tensor(fitted[0].tree_.threshold[:, None]).float().expand(-1, 4)])
-    np.testing.assert_allclose(forest_as_arrays(fitted, 1)(rows)[:, 0], fitted.predict(rows), atol=1e-6)
+    np.testing.assert_allclose(forest_as_arrays(fitted, target_of(1))(rows)[:, 0], fitted.predict(rows), atol=1e-6)
 
     fitted = ExtraTreesClassifier(4, max_leaf_nodes=leaves, random_state=0).fit(inputs, 2 * (target > 0))
-    shares = forest_as_arrays(fitted, 3)(NEW).exp() - 0.01 / 3
+    shares = forest_as_arrays(fitted, target_of(3))(NEW).exp() - 0.01 / 3
     np.testing.assert_allclose(shares, np.insert(fitted.predict_proba(NEW), 1, 0, axis=1), atol=1e-6)
 
 
 @pytest.mark.parametrize("child", [0, 10**6])
 def test_a_stored_tree_that_never_ends_is_refused(child):
-    arrays = forest_as_arrays(ExtraTreesRegressor(1, random_state=0).fit(*waves(20)), 1).arrays()
+    arrays = forest_as_arrays(ExtraTreesRegressor(1, random_state=0).fit(*waves(20)), target_of(1)).arrays()
     arrays["child"][0] = child
     with pytest.raises(InputError, match="never ends"):
         Forest(**arrays)
@@ -52,17 +52,18 @@ def test_boosted_trees_in_arrays_predict_as_scikit_learns(monkeypatch, outputs):
     fits, fit = [], boosting._Booster.fit
     monkeypatch.setattr(boosting._Booster, "fit", lambda *args: fits.append((args[0], fit(*args))) or fits[-1][1])
     problem = problem_of(*waves(400, outputs), outputs, np.arange(400) % 3 + 1.0)
-    scores = boosting.boosting_candidate(problem, None).finish()(torch.from_numpy(problem.inputs))
+    scores = boosting.boosting_candidate(problem, None).finish()(torch.from_numpy(problem.whole.inputs))
     booster, fitted = fits[-1]
     found = scores[:, 0] if outputs == 1 else scores.softmax(dim=1)
-    expected = (fitted.predict if outputs == 1 else fitted.predict_proba)(booster.binned)
+    expected = (fitted.predict if outputs == 1 else fitted.predict_proba)(booster.binned(problem.whole.inputs))
     assert expected.std() > 0.1
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_the_kernel_model_is_weighted_kernel_ridge_in_a_metric_that_finds_the_columns_that_matter():
     (inputs, target), weights = waves(300), np.arange(300) % 3 / 2 + 0.5
-    model = kernel._fit(problem_of(inputs, target, weights=weights), np.arange(300), [0.1], seed=0)
+    problem = problem_of(inputs, target, weights=weights)
+    model = kernel._fit(problem, problem.whole, [0.1])
 
     def similarity(rows):
         return np.exp(-np.sqrt(cdist(rows @ model.metric.numpy(), inputs @ model.metric.numpy()) ** 2 + 1e-5))
@@ -88,7 +89,7 @@ def test_calibration_undoes_overconfidence_and_a_wrong_prior():
     logits = rng.normal(size=(5000, 3)) * 2
     labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
     scores = 5 * logits + [4, 0, -3]
-    found = calibrate(scores, labels, np.ones(5000))(torch.from_numpy(scores))
+    found = target_of(3).link(scores, labels, np.ones(5000))(torch.from_numpy(scores))
     np.testing.assert_allclose(found, softmax(logits, axis=1), atol=0.05)
 
 
@@ -125,8 +126,8 @@ def test_disagreement_is_the_variance_among_the_ensembles_of_single_folds():
     designs = [Networks.random(4, embedding, 3, torch.arange(3), 8, 1, seed=embedding) for embedding in (0, 4)]
 
     def ensemble(members):
-        models = [(design.select(members), Link(scale=2.0)) for design in designs]
-        return Ensemble().fill(scaler, models, weights, Link(), torch.ones(1, dtype=torch.bool))
+        links = [Link(scale=2.0, shift=0.0), Link(scale=2.0, shift=0.0), Link(scale=1.0, shift=0.0)]
+        return Ensemble().fill(scaler, [design.select(members) for design in designs], links, weights)
 
     single = np.stack([ensemble(torch.tensor([fold]))(features).numpy() for fold in range(4)])
     assert ensemble(torch.arange(4)).disagreement(features) == pytest.approx(single.var(axis=0).mean(), rel=1e-4)

@@ -1,44 +1,19 @@
-"""Fitting the step from a model's scores to its predictions: calibrated probabilities, or a target on a log scale."""
+"""Learning a skewed target as a logarithm, and the way back."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
-from scipy.special import log_softmax, logsumexp
+from scipy.optimize import minimize_scalar
+from scipy.special import logsumexp
 from scipy.stats import skew
 
 from automodel.arrays import Array
-from automodel.models.ensemble.scaling import Link
+from automodel.models.ensemble.scaling import Exponential
 
 SKEWED = 1.0
 SLOPES = (0.5, 1.5)
 OFFSETS = np.geomspace(1e-3, 3, 16)  # standard deviations
-
-
-def calibrate(scores: Array, labels: Array, weights: Array) -> Link:
-    """The scale, and the shift for each class, that give held-out scores the least log loss.
-
-    One imagined row of no class keeps the scale finite where no row is misjudged, and the shifts are drawn toward 0.
-    """
-    rows, classes = scores.shape
-    # Classes first: NumPy is slow along a short last axis.
-    centred = np.ascontiguousarray((scores - scores.mean(axis=1, keepdims=True)).T)
-    size = np.sqrt(np.mean(centred**2)) + 1e-6
-    centred /= size
-    wanted = ((np.arange(classes)[:, None] == labels) * rows + 1 / classes) / (rows + 1)
-    shares = weights / weights.sum()
-
-    def objective(values: Array) -> tuple[float, Array]:
-        scale, shift = values[0], values[1:]
-        log_probabilities = log_softmax(scale * centred + shift[:, None], axis=0)
-        slope = (np.exp(log_probabilities) - wanted) * shares
-        loss = shift @ shift / (2 * rows) - np.sum(wanted * log_probabilities * shares)
-        return loss, np.append(np.sum(slope * centred), slope.sum(axis=1) + shift / rows)
-
-    start, bounds = np.append(1.0, np.zeros(classes)), [(0, None)] + [(None, None)] * classes
-    found = minimize(objective, start, jac=True, bounds=bounds, options={"maxiter": 40, "ftol": 1e-6}).x
-    return Link(found[0] / size, found[1:])
 
 
 @dataclass(frozen=True)
@@ -66,7 +41,7 @@ class LogScale:
         """The targets on this scale."""
         return (np.log(self.sign * targets + self.offset) - self.centre) / self.spread
 
-    def link(self, scores: Array, targets: Array, weights: Array) -> Link:
+    def link(self, scores: Array, targets: Array, weights: Array) -> Exponential:
         """The way back, by Poisson regression on held-out scores.
 
         A mean logarithm falls short of the mean, and a model that shrinks its scores a little misses large targets by
@@ -79,4 +54,5 @@ class LogScale:
             return np.log(total.sum()) - logsumexp(slope * scores, b=shares)
 
         slope = minimize_scalar(lambda slope: -total @ (slope * scores + shift(slope)), bounds=SLOPES).x
-        return Link(slope * self.spread, shift(slope), self.sign, self.offset, self.limit)
+        way_back = {"sign": self.sign, "offset": self.offset, "limit": self.limit}
+        return Exponential(scale=slope * self.spread, shift=shift(slope), **way_back)
