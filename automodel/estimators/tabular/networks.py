@@ -56,7 +56,6 @@ class NetworkOptions:
             raise InputError(f"multiples={self.multiples!r} is not valid. Give a list of one or more, such as [0, 1].")
         for multiple in self.multiples:
             check_number("multiples", multiple)
-        object.__setattr__(self, "multiples", tuple(dict.fromkeys(map(float, self.multiples))))
 
     def schedule(self, rows: int) -> Schedule:
         """For members that each train on about this many rows."""
@@ -103,7 +102,9 @@ def race_networks(
     """
     numbers = np.flatnonzero([len(np.unique(column)) > 2 for column in problem.whole.inputs.T])
     choices = (True, False) if len(numbers) else (False,)
-    designs = [Design(embeds, multiple) for embeds in choices for multiple in options.multiples]
+    designs = list(
+        dict.fromkeys(Design(embeds, float(multiple)) for embeds in choices for multiple in options.multiples)
+    )
     schedule = options.schedule(max(len(fold.rows) for fold in problem.folds))
     with _denormals_flushed(), torch.inference_mode(False), torch.enable_grad():
         trainer = _trainer(problem, designs, torch.from_numpy(numbers), options, schedule)
