@@ -1,36 +1,27 @@
-"""The posterior future: the out-of-fold predictions weighed against the observed targets.
+"""The one model of wrong labels, which weighs the out-of-fold predictions against the given labels.
 
-A label that disagrees with the prediction may be wrong, or its class may overlap with another. A label is doubted only
-if noise explains the data clearly better than overlap does, and only in favour of a class that can be told from it.
-See docs/uncertainty.md.
+The belief in a row's true class is r = softmax(a·log p + b), with one sharpness a and an intercept b for each class.
+T[c, y] is the chance that true class c is labelled y, so the posterior is q ∝ r·T[:, y]. See docs/uncertainty.md.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import softmax
-from scipy.stats import rankdata
 
 from automodel.arrays import Array
-from automodel.imputation.noise_models import (
-    TINY,
-    NoiseModel,
-    fit_confusions,
-    fit_even,
-    fit_few_confusions,
-    fit_learnt_confusions,
-)
+from automodel.selection.temperature import fit_temperature
 
-FEWEST_JUDGED = 5  # rows in a class
-EVIDENCE = 2.0  # log likelihood that noise must gain over overlap; chance gives that much about one time in forty
-CLEAR_GAIN = 15.0  # log likelihood over even noise, which lets confusions between overlapping classes rank the rows
-DISTINCT = 0.7  # how sure the belief must be, on average, between two classes for noise between them to be believed
-CLEAR_CLASS = 0.6  # how sure it must be of one class among all, for that class to have noise rates of its own
-MOST_SWAPPED = 0.75  # the two rates of confusion between two classes, added; 1 is guessing
-CONFUSION_ROWS, CONFUSION_SHARE = 10, 0.05  # the least, of one class, that is worth fitting a whole noise matrix for
-LEARNT_SHARE = 2 / 3  # of a confusion's rate, that imputers must predict to count as having learnt it
-MANY_WRONG = 0.05  # share of the labels
-LEAST_EXCESS = 0.15  # of the doubted share; perfect imputers would reach 1, and those that only err reach about 0
+FEWEST_JUDGED = 5  # rows in a class, or in a confusion between two
+FEW = 0.05  # of some rows: too few to be a confusion, or to be the mistakes of weak imputers
+EVIDENCE = 2.0  # log likelihood that noise must gain; chance gives that much about one time in forty
+PAIR_EVIDENCE = 4.0  # and each confusion, which was picked from many
+CLEAR_SHARE = 0.15  # of a disagreement, below which it may be the blunders that any model makes
+SURE = 0.55  # the least belief, on average, in the classes that are suggested in place of labels
+MOST_SWAPPED = 2 / 3  # the rates of a confusion in its two directions, added; 1 is guessing
+STEPS = 10  # of each inner iteration, and half the most of the outer one
+TINY = 1e-30
 
 
 @dataclass(frozen=True)
@@ -55,133 +46,116 @@ def too_small_to_judge(labels: Array) -> Array:
     return np.bincount(labels)[labels] < FEWEST_JUDGED
 
 
-def fit_label_posterior(probabilities: Array, labels: Array) -> LabelPosterior:
-    """The posterior of each row's class, from its out-of-fold `probabilities` and its given label."""
+def fit_label_posterior(probabilities: Array, labels: Array, rounds: Sequence[Array] = ()) -> LabelPosterior:
+    """From out-of-fold `probabilities`. If the `rounds` that they average are given, weak imputers are not believed."""
     rows, classes = probabilities.shape
     posterior, matrix, suspicion = np.zeros((rows, classes)), np.eye(classes), np.zeros(rows)
     judged = ~too_small_to_judge(labels)
     kept, codes = np.unique(labels[judged], return_inverse=True)
     if len(kept) > 1:
-        among_kept = probabilities[np.ix_(judged, kept)].astype(np.float64)
-        posterior[np.ix_(judged, kept)], matrix[np.ix_(kept, kept)], suspicion[judged] = _weigh(among_kept, codes)
-    posterior[np.arange(rows), labels] = 0
-    doubt = np.minimum(posterior.sum(axis=1), 1)
+        among_kept = probabilities[np.ix_(judged, kept)].astype(np.float64) + TINY
+        among_kept /= among_kept.sum(axis=1, keepdims=True)
+        belief, noise, gain = _best_model(among_kept, codes)
+        weighed = _weigh(belief, noise, codes)
+        doubted, disputed = _doubt(weighed, codes).mean(), np.mean(among_kept.argmax(axis=1) != codes)
+        stands_out = doubted > CLEAR_SHARE * disputed and _doubt(weighed * belief, codes).mean() > SURE * doubted
+        if gain > EVIDENCE and stands_out and not _are_weak(rounds, labels, doubted):
+            posterior[np.ix_(judged, kept)], matrix[np.ix_(kept, kept)] = weighed, noise
+        else:
+            weighed = _weigh(among_kept, _noise_matrix(weighed, codes, with_pairs=False)[0], codes)
+        suspicion[judged] = _doubt(weighed, codes)
+    doubt = _doubt(posterior, labels)
     posterior[np.arange(rows), labels] = 1 - doubt
     return LabelPosterior(posterior, matrix, doubt, suspicion)
 
 
-def checked_by_agreement(posterior: LabelPosterior, first: Array, second: Array, labels: Array) -> LabelPosterior:
-    """The same, or without its doubts unless two rounds agree with each other clearly more than with the labels.
+def _best_model(probabilities: Array, labels: Array) -> tuple[Array, Array, float]:
+    """The belief r, the matrix T, and how much better they explain the labels than overlap alone does."""
+    overlap = _sharpened(np.log(probabilities), np.eye(probabilities.shape[1])[labels]) + TINY
+    belief, matrix, merit = _fit(overlap, labels, with_pairs=False)
+    if _noise_matrix(_likeliest(overlap), labels, with_pairs=True)[1].any():
+        confused = _fit(overlap, labels, with_pairs=True)
+        belief, matrix, merit = confused if confused[2] > merit else (belief, matrix, merit)
+    return belief, matrix, merit - np.log(overlap[np.arange(len(labels)), labels]).sum()
 
-    Weak imputers are sure of their mistakes, which then look like noise. But if many labels were wrong, one imputer
-    would foretell another better than it does the labels.
+
+def _fit(probabilities: Array, labels: Array, with_pairs: bool) -> tuple[Array, Array, float]:
+    """EM, from the view that every disagreement is noise. Returns r, T and the log likelihood, less the pairs' cost."""
+    belief, merit = softmax(8 * np.log(probabilities), axis=1), -np.inf
+    matrix, pairs = _noise_matrix(_likeliest(probabilities), labels, with_pairs)
+    for _ in range(2 * STEPS):
+        for _ in range(STEPS):
+            matrix, pairs = _noise_matrix(_weigh(belief, matrix, labels), labels, with_pairs)
+        chances = matrix.T[labels]
+        belief = _sharpened(np.log(_unmixed(probabilities, matrix, pairs)), chances)
+        before, merit = merit, np.log((belief * chances).sum(axis=1)).sum() - PAIR_EVIDENCE * pairs.sum()
+        if abs(merit - before) < EVIDENCE / 100:
+            break
+    # Classes that are swapped nearly at random may just look alike. That alone is no sign of wrong labels.
+    only_look_alike = pairs.any() and (matrix + matrix.T)[pairs].min() > MOST_SWAPPED
+    return belief, matrix, -np.inf if only_look_alike else merit
+
+
+def _noise_matrix(posterior: Array, labels: Array, with_pairs: bool) -> tuple[Array, Array]:
+    """T, and its pairs of true class and label that have a rate of their own. All other wrong labels share one rate.
+
+    The prior is one more right label in each class, and that a pair is like the rest until it clearly stands out.
     """
-    one, other = first.argmax(axis=1), second.argmax(axis=1)
-    excess = np.mean(one == other) - (np.mean(one == labels) + np.mean(other == labels)) / 2
-    doubted = posterior.doubt.mean()
-    if doubted <= MANY_WRONG or excess > LEAST_EXCESS * doubted:
-        return posterior
-    certain = np.eye(first.shape[1])
-    return LabelPosterior(certain[labels], certain, np.zeros(len(labels)), posterior.suspicion)
+    classes = posterior.shape[1]
+    counts = np.array([np.bincount(labels, column, minlength=classes) for column in posterior.T])
+    sizes, wrong = counts.sum(axis=1, keepdims=True) + 1, ~np.eye(classes, dtype=bool)
+    pairs = np.zeros_like(wrong)
+    for _ in range(3):
+        rate = max(counts[wrong & ~pairs].sum(), FEW) / max((sizes * (wrong & ~pairs)).sum(), 1)
+        by_chance = rate * sizes + 3 * np.sqrt(rate * sizes) + FEWEST_JUDGED
+        pairs = with_pairs & wrong & (counts > np.maximum(by_chance, FEW * sizes))
+    matrix = np.where(pairs, counts / sizes, rate) * wrong
+    matrix += np.diag(np.maximum(1 - matrix.sum(axis=1), FEW))
+    return matrix / matrix.sum(axis=1, keepdims=True), pairs
 
 
-def _weigh(probabilities: Array, labels: Array) -> tuple[Array, Array, Array]:
-    """The believed chance of each class but the given one, the noise matrix, and the suspicion of each row."""
-    logits, given = np.log(np.maximum(probabilities, TINY)), (np.arange(len(labels)), labels)
-    even, learnt = fit_even(logits, labels), fit_learnt_confusions(probabilities, logits, labels)
-    if (few := _confirmed(learnt, even, logits, labels)) is not None:
-        # Where the imputers have not learnt the confusions, `learnt` takes overlap for them and overstates their rates.
-        return _weigh_learnt_confusions(learnt if _imputers_have_learnt(few, logits) else few, few, labels)
-    overlap, plain = fit_even(logits, labels, noisy=False), fit_confusions(logits, labels)
-    candidates = [even, *(model for model in (plain, learnt) if _shows_a_confusion(model, even))]
-    best = max(candidates, key=lambda model: model.merit(1))
-
-    suspicion = np.minimum(_other_classes(best, labels).sum(axis=1), 1)
-    if suspicion.mean() <= MANY_WRONG:
-        # A handful of wrong labels can set the scale of the scores, but cannot improve their order.
-        ranks = rankdata(-probabilities[given], method="min")
-        # The last factor parts scores that have rounded to the same number.
-        suspicion = np.sort(suspicion)[ranks - 1] * (1 - TINY * (len(ranks) - ranks))
-
-    # Noise pays for its extra parameters, and is paid nothing for having fewer.
-    has_evidence = best.merit(0) - overlap.merit(0) > EVIDENCE + max(0, best.parameters - even.parameters)
-    return *_believed(labels, (best, has_evidence & (best is even or _clear_classes(best)))), suspicion
+def _unmixed(probabilities: Array, matrix: Array, pairs: Array) -> Array:
+    """Imputers learn a confusion, and predict its mixture of labels, r·T. No sharpness undoes that, so solve for r."""
+    involved = np.flatnonzero(pairs.any(axis=0) | pairs.any(axis=1))
+    mixing = (matrix * (pairs | np.eye(len(pairs), dtype=bool)))[np.ix_(involved, involved)]
+    mixing /= mixing.sum(axis=1, keepdims=True)
+    mixed = unmixed = probabilities[:, involved]
+    for _ in range(STEPS):
+        unmixed = unmixed * ((mixed / (unmixed @ mixing)) @ mixing.T)
+    result = probabilities.copy()
+    result[:, involved] = unmixed + mixed / 1000  # No class is ruled out by this alone.
+    return result
 
 
-def _confirmed(learnt: NoiseModel, even: NoiseModel, logits: Array, labels: Array) -> NoiseModel | None:
-    """A model of just the large confusions that `learnt` suggests, if they are clear and make up most of the noise.
+def _are_weak(rounds: Sequence[Array], labels: Array, doubted: float) -> bool:
+    """Whether the imputers are just sure of their own mistakes, which then look like noise.
 
-    `learnt` itself is too rigid to be judged by its likelihood, which may be below overlap's even where it is right.
+    If many labels were wrong, one round would foretell another better than it does the labels. A single round must
+    instead have expected most of the disagreement, as imputers do that have met wrong labels and not memorised them.
     """
-    pairs = _large_confusions(learnt)
-    if len(pairs) == 2 or not pairs.any():
-        return None
-    few = fit_few_confusions(logits, labels, pairs, learnt.matrix)
-    others = _other_classes(few, labels)
-    are_most = (others * _large_confusions(few).T[labels]).sum() > others.sum() / 2
-    return few if are_most and few.merit(1) > even.merit(1) + CLEAR_GAIN and _shows_a_confusion(few, even) else None
+    if doubted <= FEW or not rounds:
+        return False
+    guesses = [one.argmax(axis=1) for one in rounds[:2]]
+    agreement = np.mean(np.equal(guesses, labels))
+    if len(rounds) == 1:
+        return bool(rounds[0].max(axis=1).mean() - agreement > doubted / 2)
+    return bool(np.mean(guesses[0] == guesses[1]) - agreement < CLEAR_SHARE * doubted)
 
 
-def _imputers_have_learnt(few: NoiseModel, logits: Array) -> bool:
-    """Whether, for any large confusion, the imputers predict the wrong label throughout the true class."""
-    belief = softmax(few.logits, axis=1)
-    predicted = np.exp(belief.T @ logits / (belief.sum(axis=0)[:, None] + TINY))  # a geometric mean over each class
-    return bool((predicted > LEARNT_SHARE * few.matrix)[_large_confusions(few)].any())
+def _sharpened(scores: Array, label_chances: Array) -> Array:
+    sharpness, intercepts = fit_temperature(scores, label_chances)
+    return softmax(sharpness * scores + intercepts, axis=1)
 
 
-def _weigh_learnt_confusions(learnt: NoiseModel, few: NoiseModel, labels: Array) -> tuple[Array, Array, Array]:
-    """As `_weigh`. `few` knows best which confusions are real, and `learnt` parts the rows of their classes best."""
-    pairs = _large_confusions(few)
-    suspicion = (_other_classes(learnt, labels) + _other_classes(few, labels)).sum(axis=1) / 2
-    parts = (learnt, pairs & _clear_classes(learnt)), (few, ~pairs & _clear_classes(few))
-    return *_believed(labels, *parts), np.minimum(suspicion, 1)
+def _likeliest(probabilities: Array) -> Array:
+    return np.eye(probabilities.shape[1])[probabilities.argmax(axis=1)]
 
 
-def _believed(labels: Array, *parts: tuple[NoiseModel, Array | bool]) -> tuple[Array, Array]:
-    """The chance of each class but the given one, and the noise matrix. Each model speaks for its pairs of true class
-    and label, where it tells the two apart."""
-    believed = [(model, _distinct_pairs(model) & pairs) for model, pairs in parts]
-    others = np.sum([_other_classes(model, labels) * pairs.T[labels] for model, pairs in believed], axis=0)
-    matrix = np.sum([model.matrix * pairs for model, pairs in believed], axis=0)
-    return others / np.maximum(others.sum(axis=1, keepdims=True), 1), matrix + np.diag(1 - matrix.sum(axis=1))
+def _weigh(belief: Array, matrix: Array, labels: Array) -> Array:
+    joint = belief * matrix.T[labels]
+    return joint / joint.sum(axis=1, keepdims=True)
 
 
-def _other_classes(model: NoiseModel, labels: Array) -> Array:
-    """The model's chance of each class but the given one."""
-    others = model.posterior(labels)
-    others[np.arange(len(labels)), labels] = 0
-    return others
-
-
-def _large_confusions(model: NoiseModel) -> Array:
-    """Whether each true class is given each other label in more than a handful of its rows."""
-    sizes = softmax(model.logits, axis=1).sum(axis=0)[:, None]
-    large = (model.matrix >= CONFUSION_SHARE) & (model.matrix * sizes >= CONFUSION_ROWS)
-    np.fill_diagonal(large, False)
-    return large
-
-
-def _clear_classes(model: NoiseModel) -> Array:
-    """A column of whether each class has rows that surely belong to it. Only those can show how it is mislabelled."""
-    belief = softmax(model.logits, axis=1)
-    return ((belief**2).sum(axis=0) > CLEAR_CLASS * belief.sum(axis=0))[:, None]
-
-
-def _distinct_pairs(model: NoiseModel) -> Array:
-    """Whether each two classes are told apart well enough that a label from one, deep inside the other, is wrong."""
-    belief = softmax(model.logits, axis=1)
-    shared = belief.T @ belief
-    own = np.diag(shared)[:, None]
-    distinct = own > DISTINCT * (own + shared)
-    # A sure belief means nothing if the labels do not follow it.
-    swapped = model.matrix / (model.matrix + np.diag(model.matrix)[:, None] + TINY)
-    return distinct & distinct.T & (swapped + swapped.T < MOST_SWAPPED)
-
-
-def _shows_a_confusion(model: NoiseModel, even: NoiseModel) -> bool:
-    """Whether a whole noise matrix rests on more than a handful of rows, and on more than overlap."""
-    large = _large_confusions(model)
-    # A swap between classes that overlap is just more overlap. With two classes, so is any bend in the calibration.
-    clear_gain = len(large) > 2 and model.merit(1) > even.merit(1) + CLEAR_GAIN
-    one_sided = clear_gain & (model.matrix > 2 * model.matrix.T)
-    return bool((large & (one_sided | _distinct_pairs(model))).any() or 1 - even.matrix[0, 0] >= CONFUSION_SHARE)
+def _doubt(posterior: Array, labels: Array) -> Array:
+    """The other classes' chances, added. One less the label's own would round a small doubt to 0."""
+    return np.minimum(posterior.sum(axis=1, where=np.arange(posterior.shape[1]) != labels[:, None]), 1)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from automodel.arrays import Array
+from automodel.imputation.posterior import LabelPosterior, fit_label_posterior, too_small_to_judge
 from automodel.selection.temperature import fit_temperature
 from automodel.uncertainty.conformal import RegionCalibration
 from automodel.uncertainty.intervals import IntervalCalibration
@@ -20,7 +21,6 @@ from automodel.uncertainty.sets import SetCalibration
 from automodel.uncertainty.spread import tail_chance
 
 if TYPE_CHECKING:
-    from automodel.imputation.posterior import LabelPosterior
     from automodel.imputation.record import Imputation
 
 WRONG, HARD, TOO_SMALL, FINE = "probably wrong", "hard to predict", "too small to judge", "fine"
@@ -47,7 +47,7 @@ class Predictive(ABC):
         return (predictions - targets) ** 2
 
     @staticmethod
-    def weigh_labels(found: "Imputation") -> "LabelPosterior | None":
+    def weigh_labels(found: "Imputation") -> LabelPosterior | None:
         """The model of wrong labels, if the family has one."""
         return None
 
@@ -132,13 +132,8 @@ class Categorical(Predictive):
         return -np.log((softmax(scale * logits, axis=1) * chances).sum(axis=1) + tiny)
 
     @staticmethod
-    def weigh_labels(found: "Imputation") -> "LabelPosterior":
-        from automodel.imputation.posterior import checked_by_agreement, fit_label_posterior
-
-        posterior = fit_label_posterior(found.predictions, found.targets)
-        if len(found.rounds) == 1:
-            return posterior
-        return checked_by_agreement(posterior, *(one.expectation() for one in found.rounds[:2]), found.targets)
+    def weigh_labels(found: "Imputation") -> LabelPosterior:
+        return fit_label_posterior(found.predictions, found.targets, [one.expectation() for one in found.rounds])
 
     @staticmethod
     def posterior(found: "Imputation") -> "Categorical":
@@ -147,8 +142,6 @@ class Categorical(Predictive):
 
     @classmethod
     def doubts(cls, found: "Imputation") -> tuple[dict[str, Array], Array]:
-        from automodel.imputation.posterior import too_small_to_judge
-
         posterior, given, predicted = found.label_posterior, found.targets, found.predictions.argmax(axis=1)
         assert posterior is not None
         score = posterior.suspicion
