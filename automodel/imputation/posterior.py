@@ -40,6 +40,19 @@ class LabelPosterior:
     doubt: Array
     suspicion: Array
 
+    def describe(self, probabilities: Array, labels: Array) -> str:
+        """What can honestly be said of the wrong labels, given the out-of-fold `probabilities`."""
+        rate, disputed = self.doubt.mean(), np.mean(probabilities.argmax(axis=1) != labels)
+        unseen = "Labels that are wrong in a consistent way, as by a rule, cannot be found."
+        if rate > 0:
+            return f"At least about {100 * rate:.2g}% of the training labels are wrong. {unseen}"
+        if disputed <= FEW:
+            return f"There is no sign of wrong labels. {unseen}"
+        return (
+            f"The model cannot tell how many labels are wrong. Out of fold it disagrees with {disputed:.0%} of them, "
+            "but it may be too weak, or the classes may overlap."
+        )
+
 
 def too_small_to_judge(labels: Array) -> Array:
     """Whether each row's class has so few rows that no model could have learnt it."""

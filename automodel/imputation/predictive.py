@@ -156,7 +156,9 @@ class Categorical(Predictive):
     def regions(
         found: "Imputation", features: Any, weights: Array | None, groups: Array | None, disagreement: float
     ) -> SetCalibration:
-        return SetCalibration.fit(found.predictions, found.targets, weights=weights)
+        # A draw of each row's true class, so that sets need not hold wrong labels. Without noise it is the label.
+        classes = Categorical.posterior(found).sample(np.random.default_rng(0))
+        return SetCalibration.fit(found.predictions, classes, weights=weights)
 
 
 @dataclass(frozen=True)

@@ -84,8 +84,13 @@ class Imputation:
 
     @property
     def noise_rate(self) -> float | None:
-        """The share of labels that the evidence shows to be wrong, for classes. Overlap does not count."""
+        """A lower bound on the share of wrong labels, for classes. It is 0 without evidence; overlap does not count."""
         return None if self.label_posterior is None else float(self.label_posterior.doubt.mean())
+
+    @property
+    def noise_summary(self) -> str | None:
+        """`noise_rate` in words, which also say when the imputers are too weak to tell."""
+        return None if self.label_posterior is None else self.label_posterior.describe(self.predictions, self.targets)
 
     @property
     def noise_matrix(self) -> Array | None:

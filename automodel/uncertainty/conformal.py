@@ -45,12 +45,6 @@ class Forecast:
         return (self.region[:, 0] <= targets) & (targets <= self.region[:, 1])
 
 
-def surprise(predictions: Array, targets: Array) -> Array:
-    """Each row's conformal score: its absolute residual, or minus the probability of its label."""
-    scores = np.abs(predictions - targets) if predictions.ndim == 1 else -predictions[np.arange(len(targets)), targets]
-    return scores.astype(np.float64)
-
-
 def threshold(sorted_scores: Array, level: float, weights: Array | None = None) -> float:
     """The score that a new row stays under with probability `level`. `weights` are in the order of the scores."""
     weights = np.ones(len(sorted_scores)) if weights is None else weights

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import ndtr, ndtri
 
 from automodel.arrays import Array
 from automodel.uncertainty.forest import Forest
@@ -15,8 +15,7 @@ KNOTS = 41
 COST = 2.0  # log likelihood that a term must gain to be kept
 OUTLIER = 6.0  # times the spread, beyond which an error counts no further
 FEWEST_FOR_FOREST = 100  # distinct rows
-HEAVIEST_TAILS = 5.0  # degrees of freedom
-FEWEST_UNUSUAL = 10  # rows that differ from a value which most share, for them to be a kind and not slips
+TAIL_POWER = 5.0  # errors that are twice as far out in the tail are taken to be 2⁵ times as rare
 
 
 @dataclass(frozen=True)
@@ -94,26 +93,19 @@ def _fit_log_size(terms: Array, sizes: Array, weights: Array) -> tuple[float, Ar
 
 
 def tail_chance(predictions: Array, targets: Array) -> Array:
-    """The chance of an error as large as each row's, given that row's own spread and the errors' skew and tails.
+    """The chance of an error as large as each row's, on its side of the prediction and given its own spread.
 
-    If most targets are one value, as insurance claims are 0, the others are also judged among themselves. They would
-    otherwise all be far out, just for differing from it.
+    Errors that many rows share are a long tail, however far out they lie, so the chance is the share of rows with such
+    an error. Only the few largest are judged, by how far they lie beyond the others.
     """
-    chance, unusual = _tail_chance(predictions, targets), targets != np.median(targets)
-    if FEWEST_UNUSUAL <= unusual.sum() < len(targets) / 2:
-        chance[unusual] = np.maximum(chance[unusual], _tail_chance(predictions[unusual], targets[unusual]))
-    return chance
-
-
-def _tail_chance(predictions: Array, targets: Array) -> Array:
     errors = targets - predictions
     relative = errors / Spread.fit(predictions, errors, np.ones(len(errors)))[1]
     relative -= np.median(relative)
-    # From the bulk of the rows alone, so that the outliers do not excuse themselves.
-    sizes = np.abs(relative)
-    for side in (relative > 0, relative < 0):
-        relative[side] /= np.quantile(sizes[side] if side.sum() >= 50 else sizes, 0.7) or 1.0
-    middle, far = np.quantile(np.abs(relative), [0.5, 0.9])
-    freedoms = 1 / np.linspace(1e-3, 1 / HEAVIEST_TAILS, 200)
-    freedom = freedoms[np.abs(far * stdtrit(freedoms, 0.75) - middle * stdtrit(freedoms, 0.95)).argmin()]
-    return 2 * stdtr(freedom, -np.abs(relative) * stdtrit(freedom, 0.85))
+    few, chance = int(np.sqrt(len(errors)) / 3) + 1, np.ones(len(errors))
+    for sizes in (relative, -relative):
+        ordered = np.sort(sizes)
+        edge = max(ordered[-few - 1 :][0], np.median(np.abs(sizes)), np.finfo(np.float32).tiny)
+        as_large = len(sizes) - np.searchsorted(ordered, sizes)
+        expected = np.where(sizes > edge, (few + 1) * (edge / np.maximum(sizes, edge)) ** TAIL_POWER, as_large)
+        chance = np.minimum(chance, 2 * expected / len(sizes))
+    return chance

@@ -117,6 +117,31 @@ def test_weak_imputers_that_are_sure_of_their_mistakes_show_no_noise(labels_are_
     assert imputation.noise_rate == pytest.approx(np.mean(labels != truth), abs=0.02)
 
 
+@pytest.mark.parametrize("labels_are_wrong", [True, False])
+def test_one_round_is_believed_only_if_it_expected_the_disagreement(labels_are_wrong):
+    rng, truth = np.random.default_rng(0), np.arange(245) % 2
+    spoilt = truth ^ (rng.random(245) < 0.25)
+    labels, guesses, sureness = (spoilt, truth, 1.1) if labels_are_wrong else (truth, spoilt, 4)
+    probabilities = two_classes(expit(sureness * (2 * guesses - 1) * rng.lognormal(-0.2, 0.7, size=245)))
+    imputation = Imputation.from_rounds([Categorical(probabilities)], labels, Plan())
+    assert fit_label_posterior(probabilities, labels).doubt.mean() > 0.15
+    assert imputation.noise_rate == pytest.approx(np.mean(labels != truth), abs=0.03)
+    assert ("At least" if labels_are_wrong else "cannot tell") in imputation.noise_summary
+    assert imputation.label_issues()["probably_wrong"].any() == labels_are_wrong
+
+
+def test_sets_aim_at_the_true_class_where_labels_are_wrong():
+    rng = np.random.default_rng(0)
+    chances = softmax(6 * rng.normal(size=(6000, 10)), axis=1)
+    truth = rng.multinomial(1, chances).argmax(axis=1)
+    labels = np.where(rng.random(6000) < 0.3, rng.integers(10, size=6000), truth)
+    probabilities = softmax(np.log(chances) / 4, axis=1)
+    regions = Imputation.from_rounds([Categorical(probabilities[:3000])], labels[:3000], Plan()).regions()
+    sets = regions.region(probabilities[3000:], 0.9)
+    assert regions.covers(sets, truth[3000:]).mean() > 0.9
+    assert sets.sum(axis=1).mean() < 2.5  # Nine in ten of the given labels would take over six classes.
+
+
 def look_alikes(rng, wrong_share):
     """Six classes that overlap a little, of which two lose `wrong_share` of their labels to another."""
     matrix = np.eye(6)

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from scipy.stats import norm, poisson
@@ -108,6 +110,24 @@ def test_claims_among_zeros_are_not_called_wrong_but_a_slip_among_them_is(rng):
     chance = tail_chance(rng.normal(100, 5, size=1000), claims)
     assert chance.argmin() == 0
     assert 1 <= np.sum(chance < 0.1 / 1000) <= 3
+
+
+@pytest.mark.parametrize("rows", [200, 1000, 10_000])
+@pytest.mark.parametrize("slip", [1, 100, 0.01])
+def test_a_long_tail_is_not_called_wrong_but_a_slip_of_a_hundred_times_is(rng, rows, slip):
+    usual = np.linspace(8000, 12_000, rows)
+    costs = rng.normal(usual, 300) + (rng.random(rows) < 0.07) * rng.uniform(8000, 22_000, rows)
+    costs[0] *= slip
+    flagged = np.flatnonzero(tail_chance(usual + 1000, costs) < 0.1 / rows)
+    assert flagged.tolist() == ([] if slip == 1 else [0])
+
+
+def test_a_calibration_is_left_unchanged_by_use(rng):
+    fitted = IntervalCalibration.fit(*houses(rng, 300))
+    before, first = pickle.dumps(fitted), fitted.region(np.array([1e5]), 0.9)
+    assert np.diff(fitted.region(np.array([1e5]), 0.5)) < np.diff(first)
+    np.testing.assert_array_equal(fitted.region(np.array([1e5]), 0.9), first)
+    assert pickle.dumps(fitted) == before
 
 
 def test_an_interval_that_is_moved_above_zero_is_pointed_out(rng, caplog):
