@@ -1,0 +1,4 @@
+# No pretrained model, and no download.
+name: null
+revision: null
+size: null
