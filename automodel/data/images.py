@@ -2,10 +2,14 @@
 
 import hashlib
 import logging
+import math
+import os
+import shutil
 import tempfile
-import warnings
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -27,28 +31,71 @@ log = logging.getLogger(__name__)
 
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")  # Some others, such as EPS, are run to be read.
 MAX_PIXELS, MAX_SIDE = 150_000_000, 1024
+DEEP = ("I", "F")  # how Pillow's modes of more than eight bits start
+WORKERS = min(8, os.cpu_count() or 1)
 MEAN, STD = 115.0, 57.0  # about ImageNet's
 
 
-def read_image(path: Path, shape: Sequence[int]) -> Array:
-    """Bytes of `shape`, which is (channels, height, width). The whole picture is kept, and stretched to fit."""
+def read_image(source: Path | Image.Image, shape: Sequence[int], ends: Sequence[float] | None = None) -> Array:
+    """Bytes of `shape`, which is (channels, height, width). The whole picture is kept, and stretched to fit.
+
+    In an image of more than eight bits, `ends` are the values of black and white. Without them, its type says.
+    """
     channels, height, width = shape
-    try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=FORMATS) as opened:
-            if opened.width * opened.height > MAX_PIXELS:
-                raise ValueError(f"it has more than {MAX_PIXELS:,} pixels")
+    with _opened(source) as opened:
+        if opened is not source:
             opened.draft(None, (4 * width, 4 * height))
-            image = _eight_bit(ImageOps.exif_transpose(opened))
+        image = _eight_bit(ImageOps.exif_transpose(opened), ends)
         small = image.convert("RGB" if channels == 3 else "L").resize((width, height), Image.Resampling.BILINEAR)
-    except Exception as error:  # Pillow's decoders each fail in ways of their own.
-        raise InputError(f"Cannot read the image {path}: {error}. Replace it, shrink it or remove it.") from error
     return np.atleast_3d(np.asarray(small)).transpose(2, 0, 1)
 
 
-def _eight_bit(image: Image.Image) -> Image.Image:
-    if image.mode.startswith(("I", "F")):  # Pillow's own conversion clips these at 255.
-        values = np.asarray(image, dtype=np.float32) * (255 if image.mode == "F" else 1 / 257)
-        return Image.fromarray(values.round().clip(0, 255).astype(np.uint8))
+def read_images(
+    sources: Sequence[Path | Image.Image], shape: Sequence[int], ends: Sequence[float] | None = None
+) -> Iterator[Array]:
+    """As `read_image` for each in turn, with several decoded at once."""
+    return _in_threads(lambda source: read_image(source, shape, ends), sources)
+
+
+def _in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """Pillow lets other threads run while it decodes. Only a few results wait in memory."""
+    with ThreadPoolExecutor(WORKERS) as pool:
+        for start in range(0, len(items), 16 * WORKERS):
+            yield from pool.map(function, items[start : start + 16 * WORKERS])
+
+
+@contextmanager
+def _opened(source: Path | Image.Image) -> Iterator[Image.Image]:
+    try:
+        if isinstance(source, Image.Image):
+            yield source
+            return
+        with Image.open(source, formats=FORMATS) as opened:
+            if opened.width * opened.height > MAX_PIXELS:
+                raise ValueError(f"it has more than {MAX_PIXELS:,} pixels")
+            yield opened
+    except Exception as error:  # Pillow's decoders each fail in ways of their own.
+        raise InputError(f"Cannot read the image {source}: {error}. Replace it, shrink it or remove it.") from error
+
+
+def _deep_range(paths: Sequence[Path]) -> list[float] | None:
+    """The least and greatest value in the images of more than eight bits, which seldom use all of their type's."""
+
+    def extremes(path: Path) -> list[float]:
+        with _opened(path) as image:
+            values = np.asarray(image, np.float32) if image.mode.startswith(DEEP) else np.zeros(0)
+        values = values[np.isfinite(values)]
+        return [float(values.min()), float(values.max())] if values.size else []
+
+    found = [value for pair in _in_threads(extremes, paths) for value in pair]
+    return [min(found), max(found)] if len(set(found)) > 1 else None
+
+
+def _eight_bit(image: Image.Image, ends: Sequence[float] | None) -> Image.Image:
+    if image.mode.startswith(DEEP):  # Pillow's own conversion clips these at 255.
+        low, high = ends or (0, 1 if image.mode == "F" else 65_535)
+        values = (np.asarray(image, dtype=np.float32) - low) * (255 / (high - low))
+        return Image.fromarray(np.nan_to_num(values).round().clip(0, 255).astype(np.uint8))
     if image.has_transparency_data:
         return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image
@@ -66,8 +113,8 @@ class _SmallCopies:
             self.inputs = inputs
             weakref.finalize(self, Path(file.name).unlink, missing_ok=True)
             self.digests = []
-            for path in paths:
-                file.write(content := read_image(path, inputs["shape"]).tobytes())
+            for pixels in read_images(paths, inputs["shape"], inputs.get("range")):
+                file.write(content := pixels.tobytes())
                 self.digests.append(hashlib.blake2b(content, digest_size=8).digest())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -93,6 +140,8 @@ def load_images(
     labels: str | None = None,
     target: str | None = None,
     task: str | None = None,
+    *,
+    own_range: bool = True,
 ) -> DataSplits:
     """Images in one folder for each class, or with their labels in a table. docs/your-data.md explains the rest."""
     if path is None:
@@ -121,7 +170,11 @@ def load_images(
         if not known[rows].all():
             doubts.append(unknown_labels([found.labels[row] for row in rows[~known[rows]]], len(rows), source))
 
-    inputs = {"kind": "images", "shape": [3, size, size], "mean": MEAN, "std": STD}
+    _check_room(len(files), size)
+    inputs: dict[str, Any] = {"kind": "images", "shape": [3, size, size], "mean": MEAN, "std": STD}
+    if own_range and (ends := _deep_range(files)):
+        inputs["range"] = ends
+        notes.append(f"In the images of more than eight bits, {ends[0]:g} is black and {ends[1]:g} is white.")
     copies = _SmallCopies(files, inputs)
     doubts += [*_duplicates(copies.digests, files, test), *small_classes(targets[train], found.classes)]
     for doubt in doubts:
@@ -141,7 +194,19 @@ def load_images(
         source=Source(root.name, inputs, found.classes, found.target, notes, warnings=[*found.warnings, *doubts]),
         origin=pd.DataFrame({"path": [str(files[index]) for index in train.tolist()]}),
         unknown_label_share=float(np.mean(~known[test])),
+        test_origin=pd.DataFrame({"path": [str(files[index]) for index in test[known[test]].tolist()]}),
     )
+
+
+def _check_room(count: int, size: int) -> None:
+    """Refuse a size at which the small copies cannot be kept."""
+    folder = tempfile.gettempdir()
+    if (needed := 3 * size**2 * count) > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"At data.size={size}, copies of the {count:,} images take {needed / 2**30:.1f} GB, and {folder} has "
+            f"{free / 2**30:.1f} GB free. Lower data.size to {math.isqrt(free // (3 * count))} or less, or set TMPDIR "
+            "to a folder with more room."
+        )
 
 
 def _duplicates(digests: Sequence[bytes], files: Sequence[Path], test: Array) -> Iterator[str]:

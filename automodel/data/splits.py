@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +13,11 @@ from torch import Tensor
 from torch.utils.data import TensorDataset
 
 from automodel.arrays import Array
+from automodel.data.tables.scores import Scoring
 from automodel.errors import InputError, check_integer, check_number
 from automodel.seeds import derive_seed
 
 FEWEST_ROWS = 10
-_INPUTS_SINCE_VERSION_2 = ("ranges", "layout", "rules")
 
 
 class IndexedRows(TensorDataset):
@@ -48,12 +49,6 @@ class Source:
     feature_names: Sequence[str] = ()
     warnings: Sequence[str] = field(default=(), repr=False)
 
-    @property
-    def fingerprint(self) -> str:
-        """What a resumed run must share with its start, spelt as in format version 1 so that its runs resume too."""
-        inputs = {name: value for name, value in self.inputs.items() if name not in _INPUTS_SINCE_VERSION_2}
-        return repr(replace(self, inputs=inputs))
-
 
 @dataclass(frozen=True)
 class DataSplits:
@@ -62,6 +57,10 @@ class DataSplits:
     `weights` says how much each training row counts, and `val_weights` and `test_weights` do so for the other sets.
     None means that all count alike. `unknown_label_share` of the user's test rows have a label that is none of the
     classes. They are not in `test`, and no prediction for them can be right.
+
+    `test_origin` is to the test rows what `origin` is to the training rows, and `test_values` holds a table's test rows
+    as they were read. A table's `texts` are its columns of free text, and `scoring` makes its scores. Both have the
+    training, validation and test rows in turn.
     """
 
     train: TensorDataset
@@ -75,6 +74,10 @@ class DataSplits:
     val_weights: Array | None = None
     test_weights: Array | None = None
     unknown_label_share: float = 0.0
+    test_origin: pd.DataFrame | None = None
+    test_values: pd.DataFrame | None = None
+    texts: pd.DataFrame | None = None
+    scoring: Scoring | None = None
 
     @property
     def task(self) -> str:
@@ -91,12 +94,32 @@ class DataSplits:
         """What identifies each training row to the user: its `origin`, or else its index."""
         return pd.DataFrame({"index": np.arange(len(self.train))}) if self.origin is None else self.origin
 
+    @property
+    def fold_features(self) -> Callable[[Array], Array] | None:
+        """Gives the features of all training rows from the targets of some alone. None if no feature depends on any."""
+        if self.scoring is None:
+            return None
+        scoring, (features, targets) = self.scoring.take(np.arange(len(self.train))), self.train.tensors
+        return partial(scoring.features, features.numpy(), targets.numpy(), self.weights, self.groups)
+
+    def with_scores(self) -> Self:
+        """With a table's scores learnt from the training rows and targets as they now are."""
+        if self.scoring is None:
+            return self
+        parts = {name: part for name in ("train", "val", "test") if (part := getattr(self, name)) is not None}
+        features = torch.cat([part.tensors[0] for part in parts.values()]).numpy()
+        targets, rows = self.train.tensors[1].numpy(), np.arange(len(self.train))
+        features, columns = self.scoring.learn(features, targets, self.weights, self.groups, rows)
+        scored = torch.from_numpy(features).split(list(map(len, parts.values())))
+        parts = {name: TensorDataset(x, part.tensors[1]) for (name, part), x in zip(parts.items(), scored, strict=True)}
+        return replace(self, **parts, source=replace(self.source, inputs=self.source.inputs | {"columns": columns}))
+
     def subsample(self, size: int, seed: int) -> Self:
         """Keep `size` training rows, chosen at random."""
         check_integer("data.train_size", size, 1)
         if size > len(self.train):
             raise InputError(f"data.train_size={size} is more than the {len(self.train)} training rows. Lower it.")
-        return self._keep(np.sort(self._shuffled_rows(seed, "subsample")[:size]))
+        return self._keep(np.sort(self._shuffled_rows(seed, "subsample")[:size])).with_scores()
 
     def hold_out(self, size: int, seed: int) -> Self:
         """Move `size` training rows, chosen at random, to the validation set. Groups move whole."""
@@ -109,7 +132,8 @@ class DataSplits:
             val, train = map(np.sort, np.split(self._shuffled_rows(seed, "hold out"), [size]))
         else:
             train, val = split_rows(len(self.train), size / len(self.train), seed, self.groups)
-        return replace(self._keep(train), val=_take(self.train, val), val_weights=_part(self.weights, val))
+        kept = replace(self._keep(train, val), val=_take(self.train, val), val_weights=_part(self.weights, val))
+        return kept.with_scores()
 
     def add_label_noise(self, share: float, seed: int) -> Self:
         """Give `share` of the training rows a different class, each of the others being equally likely."""
@@ -123,10 +147,16 @@ class DataSplits:
         shift = np.random.default_rng(derive_seed(seed, "noisy labels")).integers(1, self.classes, len(rows))
         noisy = labels.clone()
         noisy[rows] = (labels[rows] + torch.from_numpy(shift)) % self.classes
-        return replace(self, train=_with_tensors(self.train, inputs, noisy))
+        return replace(self, train=_with_tensors(self.train, inputs, noisy)).with_scores()
 
-    def _keep(self, rows: Array) -> Self:
+    def _keep(self, rows: Array, val: Array | None = None) -> Self:
         per_row: dict[str, Any] = {"groups": _part(self.groups, rows), "weights": _part(self.weights, rows)}
+        tests = len(self.train) + len(self.val or ())
+        val = np.arange(len(self.train), tests) if val is None else val
+        in_turn = np.r_[rows, val, tests + np.arange(len(self.test))]
+        per_row |= {
+            name: whole.take(in_turn) for name in ("texts", "scoring") if (whole := getattr(self, name)) is not None
+        }
         return replace(self, train=_take(self.train, rows), origin=self.places.iloc[rows], **per_row)
 
     def _shuffled_rows(self, seed: int, purpose: str) -> Array:

@@ -46,6 +46,12 @@ def as_classes(labels: Array) -> tuple[Array, Array]:
     return np.unique(labels, return_inverse=True)
 
 
+def is_texts(X: Any) -> bool:
+    """Whether it is a list, or an array or Series, of strings with perhaps some gaps."""
+    is_flat = isinstance(X, list | tuple) or len(getattr(X, "shape", ())) == 1
+    return is_flat and pd.api.types.infer_dtype(pd.Series(list(X), dtype=object)) == "string"
+
+
 def column_labels(X: Any) -> pd.Index | None:
     """A DataFrame's, whatever their type."""
     return X.columns.to_flat_index() if isinstance(X, pd.DataFrame) else None

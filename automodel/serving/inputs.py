@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,15 +14,12 @@ import torch
 from torch import Tensor, nn
 
 from automodel.arrays import Array
+from automodel.compat.tables import stored_encoder
 from automodel.data.image_folders import SUFFIXES, find_images
-from automodel.data.images import read_image, standardise
-from automodel.data.tables.encoding import encode, feature_names
+from automodel.data.images import read_images, standardise
+from automodel.data.tables.encoding import feature_names
 from automodel.data.tables.formats.sheets import Hints, read_sheets
 from automodel.data.tables.kinds import ID_NAME
-from automodel.data.tables.opening import Reading, open_table
-from automodel.data.tables.ranges import out_of_range
-from automodel.data.tables.table import ROW_NAME
-from automodel.data.tables.values import Values
 from automodel.data.text import key
 from automodel.errors import InputError, check_choice
 
@@ -86,6 +83,10 @@ class TableReader(Reader):
 
     meaning = "A table's rows as numbers, from Predictor.encode. `features` names each, and `encoding` has its scaling."
 
+    def __init__(self, inputs: Mapping[str, Any]) -> None:
+        super().__init__(inputs)
+        self.encoder = stored_encoder(inputs)
+
     def description(self) -> dict[str, Any]:
         names = [name for column in self.inputs["columns"] for name in feature_names(column)]
         return super().description() | {"features": names}
@@ -93,37 +94,9 @@ class TableReader(Reader):
     def _read(self, data: Any, reading: Mapping[str, Any]) -> Rows:
         if _is_pictures(data):
             raise InputError("This run was trained on a table. Give it the same kind of input.")
-        data, inputs = _as_table(data), self.inputs
-        data = pd.DataFrame(data) if isinstance(data, list) else data
-        needed, layout = [column["name"] for column in inputs["columns"]], inputs.get("layout", {})
-        options = Reading(
-            **{"header": layout.get("header"), **inputs["reading"], **reading}, literal="rules" not in inputs
-        )
-        values = open_table(data, needed, options)
-        numbered = (
-            isinstance(data.columns, pd.RangeIndex) if isinstance(data, pd.DataFrame) else options.header is False
-        )
-        if numbered and layout.get("header") is False:
-            values = _named_as_in_training(values, layout)
-        values.follow(inputs["dayfirst"], inputs.get("comma_delimiter"))
-        known, used = {ROW_NAME, *map(key, inputs["identifiers"])}, set(map(key, needed))
-        table = values.table
-        named = [
-            name for name in table.cells if key(name) in known or (key(name) not in used and ID_NAME.fullmatch(name))
-        ]
-        features, places = torch.from_numpy(encode(values, inputs["columns"])), table.places(named)
-        if isinstance(data, pd.DataFrame):
-            places = places.iloc[:, 1:].set_axis(named, axis=1)
-        flags, warning = {}, None
-        if "ranges" in inputs:
-            flags[OUT_OF_RANGE], sentences = out_of_range(values, inputs["columns"], inputs["ranges"])
-            if sentences:
-                more = f" So are {len(sentences) - 5} more columns." * (len(sentences) > 5)
-                remedy = (
-                    f"Check for a slip or another unit. Those predictions are guesses, and marked as {OUT_OF_RANGE}."
-                )
-                warning = f"{' '.join(sentences[:5])}{more} {remedy}"
-        return Rows(features.split(TABLE_BATCH), _arrays(places), flags, warning)
+        done = self.encoder.encode(_as_table(data), **reading)
+        flags = {} if done.out_of_range is None else {OUT_OF_RANGE: done.out_of_range}
+        return Rows(torch.from_numpy(done.features).split(TABLE_BATCH), done.identifiers, flags, done.warning)
 
 
 class ImageReader(Reader):
@@ -138,7 +111,7 @@ class ImageReader(Reader):
         if not (files := find_images(data)):
             raise InputError(f"{data} holds no images. Give a folder of images, or one image.")
         parts = (files[start : start + IMAGE_BATCH] for start in range(0, len(files), IMAGE_BATCH))
-        pixels = (np.stack([read_image(file, self.inputs["shape"]) for file in part]) for part in parts)
+        pixels = (np.stack(list(read_images(part, self.inputs["shape"], self.inputs.get("range")))) for part in parts)
         return Rows(
             (standardise(part, self.inputs) for part in pixels), {"path": np.array(list(map(str, files)), object)}
         )
@@ -225,16 +198,3 @@ def _pixel_cells(path: Path, count: int) -> pd.DataFrame:
     first = pd.to_numeric(cells.iloc[0], errors="coerce")
     has_header = first.isna().any() or np.array_equal(first, np.arange(count))
     return cells.iloc[1:].set_axis(cells.iloc[0], axis=1) if has_header else cells
-
-
-def _named_as_in_training(values: Values, layout: Mapping[str, Any]) -> Values:
-    """Without a header, leaving out the target moves the columns after it."""
-    table, names = values.table, layout["columns"]
-    if table.cells.shape[1] == len(names) - 1:
-        names = [name for name in names if name != layout["target"]]
-    if table.cells.shape[1] != len(names):
-        raise InputError(
-            f"{table.source} has {table.cells.shape[1]} columns and no header. Give it the {len(names)} of the "
-            "training file in their order, with the target or without."
-        )
-    return Values(replace(table, cells=table.cells.set_axis(names, axis=1)), values.spelling)

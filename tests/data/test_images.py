@@ -1,4 +1,5 @@
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -147,3 +148,23 @@ def test_what_a_table_and_a_folder_do_not_share_is_named(labels):
     labels.replace("20.png", "3.png").to_csv("labels.csv", index=False)
     with pytest.raises(ValueError, match=r"Row 22 .* second label"):
         load_images("photos", labels="labels.csv")
+
+
+@pytest.mark.parametrize(("kind", "low", "high"), [(np.uint16, 100, 4000), (np.float32, -1000, 400)])
+def test_deep_images_are_scaled_by_the_range_of_the_whole_set(tmp_path, kind, low, high):
+    for number, value in enumerate(np.linspace(low, high, 11)):
+        (folder := tmp_path / "scans" / str(number % 2)).mkdir(parents=True, exist_ok=True)
+        Image.fromarray(np.full((4, 4), value, kind)).save(folder / f"{number}.tif")
+    splits = load_images(str(tmp_path / "scans"), size=2)
+    assert splits.source.inputs["range"] == [low, high]
+    for (pixels, _), path in zip(splits.train, splits.places["path"], strict=True):
+        assert float(pixels.mean()) * images.STD + images.MEAN == pytest.approx(25.5 * int(Path(path).stem), abs=0.51)
+
+
+def test_a_size_whose_copies_cannot_be_kept_is_refused_before_decoding(tmp_path, monkeypatch):
+    for number in range(12):
+        (folder := tmp_path / "photos" / str(number % 2)).mkdir(parents=True, exist_ok=True)
+        (folder / f"{number}.png").touch()
+    monkeypatch.setattr(images.shutil, "disk_usage", lambda folder: SimpleNamespace(free=12 * 3 * 100**2))
+    with pytest.raises(ValueError, match=r"Lower data\.size to 100 "):
+        load_images(str(tmp_path / "photos"), size=1024)

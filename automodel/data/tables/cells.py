@@ -1,7 +1,7 @@
 """What each cell of a column holds: nothing, a number or a word. Each distinct text is looked at only once."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -32,8 +32,8 @@ class Cells:
     quantities: list[Quantity]
 
     @classmethod
-    def read(cls, column: pd.Series, literal: bool = False) -> Self:
-        """From text, or from a column that has a type already. `literal` is as in `values.Spelling`."""
+    def read(cls, column: pd.Series, quantity: Callable[[str], Quantity | None] = read_quantity) -> Self:
+        """From text, or from a column that has a type already. `quantity` reads the number in a word."""
         if column.dtype.kind == "m":
             column = column / pd.Timedelta(days=1)
         if is_numeric(column):
@@ -46,7 +46,7 @@ class Cells:
         comma[forms == 1], comma[forms == 2] = point[forms == 1], np.round(1000 * point[forms == 2])
         others = forms == 0
         word[others], words = pd.factorize(np.array(list(map(key, texts[others])), dtype=object))
-        quantities = [read_quantity(text, literal) or NO_NUMBER for text in words]
+        quantities = [quantity(text) or NO_NUMBER for text in words]
         point[others], comma[others] = np.array([item[:2] for item in quantities]).reshape(-1, 2)[word[others]].T
         return cls(point[codes], comma[codes], word[codes], list(words), quantities)
 

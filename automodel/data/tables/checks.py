@@ -1,5 +1,6 @@
 """What a careful colleague would say about a table before training on it. Nothing here changes the data."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -7,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from automodel.arrays import Array
-from automodel.data.tables.encoding import Column, column_numbers
+from automodel.data.labels import small_classes
+from automodel.data.tables.encoding import MEASURED, Column, column_numbers
 from automodel.data.tables.kinds import MANY, are_years
 from automodel.data.tables.values import Values
-from automodel.data.text import listed
+from automodel.data.text import key, listed
 
 FEWEST_ROWS, MOST_ROWS = 30, 5000  # in which to look for a leak
 LEAK = 0.02  # the share of the target's variation that a column may leave unexplained
+EXACT_SHARE = 0.75  # of the rows, in which a sum must hold
 WILD = 50  # times the spread of the middle nine tenths
 
 
@@ -32,7 +35,7 @@ class Rows:
         cells = np.empty((len(targets), len(columns)), order="F")
         for place, column in enumerate(columns):
             name = values.table.find(column["name"], "the model needs it")
-            if column["kind"] in ("number", "date"):
+            if column["kind"] in MEASURED:
                 cells[:, place] = column_numbers(values, name, column)
             else:
                 cells[:, place] = (
@@ -47,34 +50,56 @@ class Rows:
             prints = pd.util.hash_array(prints) ^ pd.util.hash_array(cells if rng is None else rng.permutation(cells))
         return prints
 
+    def repeats(self) -> Array | None:
+        """Groups of rows with the same inputs, unless a column of categories would have each of its own in one."""
+        from automodel.imputation.repeats import group_repeats
 
-def leaks(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
+        distinct = len(pd.DataFrame(self.cells).drop_duplicates())
+        for column, cells in zip(self.columns, self.cells.T, strict=True):
+            if "rare" in column and len(np.unique(cells)) == distinct:
+                return None
+        return group_repeats(self.cells)
+
+
+def doubts(rows: Rows, test: Rows | None, target: str, classes: Sequence[str], train: Array) -> Iterator[str]:
+    """All the checks. `test` are the rows of a second file, and `train` those of the first that are learnt from."""
+    yield from leaks(rows, target, classes)
+    yield from duplicates(rows, test)
+    yield from small_classes(rows.targets[train], classes)
+    if test is None:
+        yield from time_order(rows, target, bool(classes))
+    yield from wild_values(rows, target, bool(classes))
+
+
+def leaks(rows: Rows, target: str, classes: Sequence[str]) -> Iterator[str]:
     """Columns that predict the target almost perfectly, alone or as a sum or product.
 
     With the rows sorted by such a column, neighbours have nearly the same target, whatever the shape of the relation.
     That is the idea of Chatterjee's correlation.
     """
     sample = np.random.default_rng(0).permutation(len(rows.targets))[:MOST_ROWS]
-    targets, cells = rows.targets[sample], rows.cells[sample]
+    targets, cells, has_classes = rows.targets[sample], rows.cells[sample], bool(classes)
     if len(sample) < FEWEST_ROWS or np.ptp(targets) == 0:
         return
     outcome = targets if has_classes else pd.Series(targets).rank().to_numpy()
     leaking = np.array(
         [
-            _gives_away(cell, outcome, has_classes, is_ordered=column["kind"] in ("number", "date"))
+            _gives_away(cell, outcome, has_classes, is_ordered=column["kind"] in MEASURED)
+            or (column["kind"] == "text" and _spells_out(rows, column["name"], sample, classes))
             for column, cell in zip(rows.columns, cells.T, strict=True)
         ]
     )
-    how = "alone predicts" if leaking.sum() == 1 else "each alone predict"
+    how = "each alone predict"
     if not leaking.any() and not has_classes:
         leaking, how = _summands(rows, cells, targets), "together predict"
-        if not leaking.any() and targets.min() > 0:  # A product is a sum of logarithms.
-            leaking = _summands(rows, np.log(np.where(cells > 0, cells, np.nan)), np.log(targets))
+        if not leaking.any() and (positive := targets > 0).mean() > EXACT_SHARE:  # A product is a sum of logarithms.
+            leaking = _summands(rows, np.log(np.where(cells > 0, cells, 1))[positive], np.log(targets[positive]))
     if leaking.any():
         names = [repr(column["name"]) for column, leaks in zip(rows.columns, leaking, strict=True) if leaks]
         yield (
-            f"Possible leak: {listed(names, 6)} {how} {target!r} almost perfectly. If that would not be known when "
-            "you need a prediction, the test score is too good to be true: leave it out with data.ignore."
+            f"Possible leak: {listed(names, 6)} {how if len(names) > 1 else 'alone predicts'} {target!r} almost "
+            "perfectly. If that would not be known when you need a prediction, the test score is too good to be true: "
+            f"leave it out{' with data.ignore' * rows.values.table.is_file}."
         )
 
 
@@ -95,16 +120,37 @@ def _gives_away(cells: Array, targets: Array, has_classes: bool, is_ordered: boo
     return bool(np.count_nonzero(steps) - unavoidable <= LEAK * by_chance and by_chance - unavoidable > 12)
 
 
+def _spells_out(rows: Rows, name: str, sample: Array, classes: Sequence[str]) -> bool:
+    """Whether most texts hold their row's class or number, and few hold another row's."""
+    texts, targets = rows.values.table.texts(name).iloc[sample].map(key).tolist(), rows.targets[sample]
+
+    def holds(text: str, target: float) -> bool:
+        if classes:
+            return bool(re.search(rf"(?<![a-z0-9]){re.escape(key(classes[int(target)]))}(?![a-z0-9])", text))
+        return abs(target) in map(float, re.findall(r"[0-9]+(?:\.[0-9]+)?", re.sub(r",(?=[0-9]{3})", "", text)))
+
+    others = np.roll(targets, 1)
+    by_chance = np.array(list(map(holds, texts, others)))[others != targets]
+    return bool(np.mean(list(map(holds, texts, targets))) > EXACT_SHARE > 2 * by_chance.mean())
+
+
 def _summands(rows: Rows, cells: Array, targets: Array) -> Array:
-    """The two or three columns of which the target is exactly a weighted sum, as a total is of its parts."""
-    usable = np.array([column["kind"] == "number" for column in rows.columns]) & ~np.isnan(cells).any(axis=0)
-    usable &= np.ptp(cells, axis=0) > 0
+    """The columns of which the target is exactly a sum in most rows: up to three with weights, or more without."""
+    cells, targets = np.nan_to_num(cells[:1000]), targets[:1000]  # A part that is left blank is often 0.
+    usable = np.array([column["kind"] == "number" for column in rows.columns]) & (np.ptp(cells, axis=0) > 0)
     found = np.zeros(len(usable), bool)
-    if 2 <= usable.sum() <= min(100, len(targets) / 5):
-        x, y = ((part - part.mean(axis=0)) / part.std(axis=0) for part in (cells[:, usable], targets))
-        slopes = np.linalg.lstsq(x, y, rcond=None)[0]
-        found[usable] = (np.abs(slopes) > 0.005) & (np.std(y - x @ slopes) < 1e-3)
-    return found & (found.sum() <= 3)
+    if not 1 <= usable.sum() <= min(100, len(targets) / 5):
+        return found
+    parts, kept = cells[:, usable], np.arange(len(targets))
+    for _ in range(10):  # Least trimmed squares: fit again to the rows that fit best.
+        x, y = parts - parts[kept].mean(axis=0), targets - targets[kept].mean()
+        sizes = np.where(np.ptp(x[kept], axis=0) > 0, x[kept].std(axis=0), np.inf)
+        slopes = np.linalg.lstsq(x[kept] / sizes, y[kept], rcond=None)[0] / sizes
+        errors = y - x @ slopes
+        kept = np.abs(errors - np.median(errors)).argsort()[: round(EXACT_SHARE * len(y))]
+    if np.ptp(y[kept]) and errors[kept].std() < 1e-3 * y[kept].std():
+        found[usable] = np.abs(slopes) * x[kept].std(axis=0) > 0.005 * y[kept].std()
+    return found & (found.sum() <= 3 or np.allclose(np.abs(slopes[found[usable]]), 1, atol=0.01))
 
 
 def duplicates(rows: Rows, test: Rows | None) -> Iterator[str]:
@@ -134,7 +180,7 @@ def _beyond_chance(found: Array, by_chance: Array) -> bool:
 
 def time_order(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
     """Signs that the rows follow one another in time, so that a random split lets the model see the future."""
-    sign = None
+    sign, is_file = None, rows.values.table.is_file
     for column, cells in zip(rows.columns, rows.cells.T, strict=True):
         known = cells[~np.isnan(cells)]
         if sign is None and len(known) >= FEWEST_ROWS and _is_time(column, known):
@@ -149,8 +195,9 @@ def time_order(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
             sign = f"in time or place: each has nearly the {target!r} of the row before"
     if sign is not None:
         yield (
-            f"The rows look ordered {sign}. The test rows are drawn at random, so the score says how well the "
-            "model fills gaps, not how well it forecasts. To test that, give the latest rows as data.test_path."
+            f"The rows look ordered {sign}. The {'test' if is_file else 'held-out'} rows are drawn at random, so the "
+            "score says how well the model fills gaps, not how well it forecasts. To test that, "
+            f"{'give the latest rows as data.test_path' if is_file else 'keep the latest rows out of the fit'}."
         )
 
 
@@ -177,11 +224,12 @@ def wild_values(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
             if not (high > low and wild.any() and distances[wild].min() > 10 * np.nanmax(distances[~wild])):
                 wild = np.isin(cells, _codes(known))
             if wild.any():
-                found.append(f"{table.cell(name, int(wild.argmax())):.30} in {name!r} (row {table.rows(wild, 3)})")
+                shown = f"{cells[wild][0]:.15g}" if cells is rows.targets else table.cell(name, int(wild.argmax()))
+                found.append(f"{shown:.30} in {name!r} (row {table.rows(wild, 3)})")
     if found:
         yield (
-            f"Far from all other values of their column: {listed(found, 5)}. Correct what is a slip, and list a code "
-            "for a missing value in data.missing."
+            f"Far from all other values of their column: {listed(found, 5)}. Correct what is a slip, and "
+            + ("list a code for a missing value in data.missing." if table.is_file else "make a code for missing NaN.")
         )
 
 

@@ -1,6 +1,7 @@
 """Rows that are not data: repeated headers, units, notes and totals."""
 
 import re
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -15,12 +16,8 @@ from automodel.errors import InputError
 UNIT_ROWS = 3  # at most, under the header
 
 
-def without_clutter(values: Values) -> Values:
+def without_clutter(values: Values, finders: Mapping[str, Callable[[Values], Array]]) -> Values:
     """Leaves out the rows that are not data, and lists them. Any other row of the wrong width is refused."""
-    finders = {"the header again": _headers, "the columns' numbers": _numbering, "units": _units}
-    finders |= {"a note": find_notes, "a total": find_totals}
-    if values.spelling.literal:
-        finders = {"the header again": _headers}
     for what, finder in finders.items():
         table = values.table
         if (found := finder(values)).any():
@@ -33,6 +30,8 @@ def without_clutter(values: Values) -> Values:
             table.warn(
                 f"{rows or f'Row {table.rows(found)} of {table.source} holds'} {what}, not data, and "
                 f"{'are' if rows else 'is'} left out: {listed(first, 4)!r:.100}."
+                + " If that is data after all, move it in among the other rows."
+                * (finder is find_totals)
             )
             values = values.select(~found)
     table = values.table
@@ -44,7 +43,8 @@ def without_clutter(values: Values) -> Values:
     return values
 
 
-def _headers(values: Values) -> Array:
+def same_headers(values: Values) -> Array:
+    """Rows that hold just the columns' names."""
     names = values.table.cells.columns
     found = np.ones(len(values.table.cells), bool)
     for name in names:
@@ -55,8 +55,7 @@ def _headers(values: Values) -> Array:
         if not found.any():
             break
     # In a file without a header, 1, 2, 3 is a row like any other.
-    found &= list(names) != [str(place + 1) for place in range(len(names))]
-    return found if values.spelling.literal else found | _other_headers(values)
+    return found & (list(names) != [str(place + 1) for place in range(len(names))])
 
 
 def _other_headers(values: Values) -> Array:
@@ -104,3 +103,12 @@ def _units(values: Values) -> Array:
             break
         found |= copies
     return found
+
+
+CLUTTER: Mapping[str, Callable[[Values], Array]] = {
+    "the header again": lambda values: same_headers(values) | _other_headers(values),
+    "the columns' numbers": _numbering,
+    "units": _units,
+    "a note": find_notes,
+    "a total": find_totals,
+}

@@ -1,39 +1,58 @@
-"""Each column's numbers for a model. An encoding is a list of plain dicts, which is stored as JSON."""
+"""What is learnt about each column, and which features it becomes. An encoding is a list of plain dicts, for JSON."""
 
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from automodel.arrays import Array
-from automodel.data.tables.dates import DAYS_PER_YEAR
-from automodel.data.tables.kinds import marker_words
+from automodel.data.tables.dates import other_reading, zone_name
+from automodel.data.tables.kinds import DATE_NAME, marker_words
+from automodel.data.tables.scores import pack
 from automodel.data.tables.values import Values
-from automodel.data.tables.words import commonest_terms, term_presence
 from automodel.data.text import listed
-from automodel.errors import InputError
+from automodel.data.tfidf import TfIdf
 
-MAX_CATEGORIES = 200  # in one column; rarer ones share the encoding of an unseen one
+MAX_CATEGORIES = 200  # From so many on, only those with `COMMON` of the rows get an indicator. The others get scores.
+COMMON = 0.01
 MAX_NUMBERS = 1 << 29
+MEASURED = ("number", "date", "time")
 SIDES = {"below": -1, "above": 1}
 
 Column = dict[str, Any]
 
 
-def fit_column(values: Values, name: str, kind: str, train: Array) -> Column:
-    """How to encode a column of this kind. All that is learnt about its values comes from the `train` rows."""
+def fit_column(values: Values, name: str, kind: str, train: Array, scores: int) -> Column:
+    """How to encode a column of this kind. All that is learnt about its values comes from the `train` rows.
+
+    Text and rare categories become so many `scores`, whose slopes `Scoring` then adds.
+    """
     column: Column = {"name": name, "kind": kind}
     if kind == "text":
-        return column | {"terms": commonest_terms(values.categories(name).iloc[train].fillna("").tolist())}
+        fitted = TfIdf.fit(values.table.texts(name).iloc[train].tolist())
+        return column | {"vocabulary": fitted.terms, "rarity": pack(fitted.rarity), "scores": scores}
     if kind == "category":
         counts = values.categories(name).iloc[train].fillna("").value_counts().sort_index()
-        if len(counts) > MAX_CATEGORIES:
-            values.table.warn(f"Column {name!r} has {len(counts)} categories; the commonest {MAX_CATEGORIES} are used.")
-        return column | {"levels": sorted(counts.nlargest(MAX_CATEGORIES).index)}
-    habits = _habits(values, name, train) if kind == "number" else {}
-    numbers = column_numbers(values, name, column | habits)[train]
+        if len(counts) < MAX_CATEGORIES:
+            return column | {"levels": list(counts.index)}
+        common = (counts >= COMMON * len(train)).to_numpy()
+        return column | {"levels": list(counts.index[common]), "rare": list(counts.index[~common]), "scores": scores}
+    if kind == "date":
+        words = [] if values.table.cells[name].dtype.kind == "M" else values.cells(name).words
+        if remedy := other_reading(words, bool(DATE_NAME.fullmatch(name))):
+            example = max(words, key=len)
+            values.table.warn(f"Column {name!r} is read as dates with the year last, as in {example!r}. {remedy}")
+        zone = zone_name(values.table.cells[name])
+        hours = values.days(name, zone)[train] % 1 * 24
+        column |= {"zone": zone} if len(np.unique(hours[~np.isnan(hours)].round(6))) > 1 else {}
+    return fit_measure(values, column, train)
+
+
+def fit_measure(values: Values, column: Column, train: Array) -> Column:
+    """A column of numbers, dates or times, with its centre and scale, and whether it has gaps."""
+    habits = _habits(values, column["name"], train) if column["kind"] == "number" else {}
+    numbers = column_numbers(values, column["name"], column | habits)[train]
     known = numbers[~np.isnan(numbers)]
     centre, scale = (float(known.mean()), float(known.std())) if len(known) else (0.0, 0.0)
     scale = scale if len(known) and np.ptp(known) else 0.0
@@ -63,64 +82,39 @@ def _habits(values: Values, name: str, train: Array) -> Column:
 
 
 def column_numbers(values: Values, name: str, column: Mapping[str, Any]) -> Array:
-    """The values of a column of numbers or dates, before they are standardised."""
+    """The values of a column of numbers, dates or times, before they are standardised."""
     if column["kind"] == "date":
-        return values.days(name)
+        return values.days(name, column.get("zone"))
+    if column["kind"] == "time":
+        return values.hours(name)
     return values.numbers(name, column.get("unit", ""), column.get("markers", ()))
 
 
+def training_ranges(values: Values, columns: Sequence[Column], train: Array) -> dict[str, list[float]]:
+    """The least and greatest training value of each column of numbers, dates or times that varies."""
+    numbers = ((item["name"], column_numbers(values, item["name"], item)) for item in columns if item.get("scale"))
+    return {name: [float(np.nanmin(found[train])), float(np.nanmax(found[train]))] for name, found in numbers}
+
+
 def feature_names(column: Column) -> list[str]:
-    """A name for each number that the column becomes."""
-    name = column["name"]
-    if column["kind"] == "category":
-        return [f"{name} = {level or 'missing'}" for level in column["levels"]]
-    if column["kind"] == "text":
-        return [f"{name} has '{term}'" for term in column["terms"]]
-    cycles = [f"{name}: {cycle} {wave}" for cycle in ("year", "week") for wave in ("sine", "cosine")]
-    limits = [f"{name} is {side} a limit" for side in column.get("limits", ())]
-    return [name, *cycles * (column["kind"] == "date"), *[f"{name} is missing"] * column["gaps"], *limits]
+    """A name for each number that the column becomes. A date that has a `zone` has a time of day, in that zone."""
+    name, kind = column["name"], column["kind"]
+    if kind not in MEASURED:
+        return [
+            *(f"{name} = {level or 'missing'}" for level in column.get("levels", ())),
+            *(f"{name} has '{term}'" for term in column.get("terms", ())),
+            *(f"{name}: score {place + 1}" for place in range(column.get("scores", 0))),
+        ]
+    cycles = ["year", "week"] * (kind == "date") + ["day"] * (kind == "time" or "zone" in column)
+    return [
+        name,
+        *(f"{name}: {cycle} {wave}" for cycle in cycles for wave in ("sine", "cosine")),
+        *[f"{name}: time of day"] * ("zone" in column),
+        *[f"{name} is missing"] * column["gaps"],
+        *(f"{name} is {side} a limit" for side in column.get("limits", ())),
+    ]
 
 
 def feature_spans(columns: Sequence[Column]) -> list[slice]:
     """Where each column's numbers are in an encoded row."""
     return [slice(*ends) for ends in pairwise(accumulate((len(feature_names(item)) for item in columns), initial=0))]
-
-
-def encode(values: Values, columns: Sequence[Column], warn: bool = True) -> Array:
-    """The model's input for every row. With `warn`, what training never saw is pointed out."""
-    spans = feature_spans(columns)
-    rows, width = len(values.table.cells), spans[-1].stop if spans else 0
-    if rows * width > MAX_NUMBERS:
-        raise InputError(
-            f"{values.table.source} would become {rows:,} rows of {width:,} numbers, over the limit of "
-            f"{MAX_NUMBERS:,}. Use fewer rows, or leave out columns with many categories (data.ignore)."
-        )
-    names = values.table.find_all([column["name"] for column in columns], "the model needs it")
-    features = np.empty((rows, width), np.float32)
-    for name, column, span in zip(names, columns, spans, strict=True):
-        features[:, span] = _encode(values, name, column, warn)
-    return features
-
-
-def _encode(values: Values, name: str, column: Mapping[str, Any], warn: bool) -> Array:
-    if column["kind"] == "text":
-        return term_presence(values.categories(name).fillna(""), len(values.table.cells), column["terms"])
-    if column["kind"] == "category":
-        words = values.categories(name, column["levels"]).fillna("")
-        places = pd.Index(column["levels"], dtype=object).get_indexer(words)
-        if warn and (places < 0).any() and len(column["levels"]) < MAX_CATEGORIES:
-            unseen = ", ".join(repr(word or "missing") for word in words[places < 0].unique()[:5])
-            values.table.warn(
-                f"Column {name!r} has categories unseen in training, which count as none of the known: {unseen}."
-            )
-        return places[:, None] == np.arange(len(column["levels"]))
-    numbers = column_numbers(values, name, column)
-    if warn and not column["gaps"] and np.isnan(numbers).any():
-        values.table.warn(f"Column {name!r} has missing values, unlike the training rows; they count as its mean.")
-    # A column that never varied in training has told the model nothing.
-    parts = [(numbers - column["centre"]) / (column["scale"] or np.inf)]
-    if column["kind"] == "date":
-        parts += [wave(2 * np.pi * numbers / period) for period in (DAYS_PER_YEAR, 7) for wave in (np.sin, np.cos)]
-    parts += [np.isnan(numbers)] * column["gaps"]
-    parts += [values.bounds(name) == SIDES[side] for side in column.get("limits", ())]
-    return np.nan_to_num(np.column_stack(parts).astype(np.float32), copy=False)

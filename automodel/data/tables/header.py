@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 MAX_COLUMNS = 100_000
 HEADER_DEPTH = 50  # rows
+NAMELESS = re.compile(r"|Unnamed: \d+|__index_level_\d+__")
 
 
 def find_table(
@@ -131,7 +132,7 @@ def named_table(source: str, frame: pd.DataFrame) -> Table:
     """Gives a name to each column that has values but no name, and refuses names that occur twice."""
     _check_shape(source, *frame.shape)
     names = [tidy(cell_text(name)) for name in frame.columns]
-    nameless = [re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__", name) is not None for name in names]
+    nameless = [NAMELESS.fullmatch(name) is not None for name in names]
     kept = [
         place
         for place in range(len(names))

@@ -1,18 +1,21 @@
 """What kind of thing a column holds, judged by its values and its name."""
 
 import re
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
+import pandas as pd
 
 from automodel.arrays import Array
 from automodel.data.tables.cells import is_numeric
-from automodel.data.tables.dates import DATE, MONTH, days_of_numbers
+from automodel.data.tables.dates import DATE, MONTH, days_of_numbers, is_time
 from automodel.data.tables.quantities import conversion
 from automodel.data.tables.table import ROW_NAME
 from automodel.data.tables.values import Values
-from automodel.data.tables.words import word_count
+from automodel.data.text import listed
+from automodel.data.tfidf import UNSPACED
 
-FEATURE_KINDS = ("number", "category", "date", "text")
+FEATURE_KINDS = ("number", "category", "date", "time", "text")
 MOSTLY = 0.8  # With this share of numbers or dates, the rest are taken for mistakes and named.
 MANY = 20  # distinct numbers, which are then measurements rather than classes
 MOST_MARKERS = 5
@@ -22,6 +25,9 @@ NO_VALUE = re.compile(
 )
 RUN_ON_ID = "(customer|user|client|patient|subject|store|product|item|order)id|(kunden|artikel|auftrags)(nummer|nr)"
 ID_NAME = re.compile(rf"(?i:(.*[ _.-])?(id|index|key|uuid|no\.?|nr|number)|#|row|{RUN_ON_ID})|.*[a-z](Id|ID)")
+# Such a name may be a measurement's too, as in Reynolds number and price index.
+DOUBTFUL_NAME = re.compile(r"(?i)(.*[ _.-])?(no\.?|nr|number)|.+[ _.-]index")
+CHANCE = 0.001  # of taking an identifier for a measurement
 CODE_NAME = re.compile(
     r"(?i:(.*[ _.-])?(id|code|(zip|post|postal)(code)?|pincode|plz|postleitzahl|cep|fips|naics|sku|type|category)"
     rf"|c[oó]digo.*|code[ _]postal|邮编|郵便番号|{RUN_ON_ID})|.*[a-z](Id|ID|Code|Zip|Type|Category|SubClass)"
@@ -31,8 +37,41 @@ DATE_NAME = re.compile(
 )
 
 
-def infer_kind(values: Values, name: str) -> str:
-    """One of `FEATURE_KINDS`, or identifier or empty."""
+def is_identifier(values: Values, name: str, numbers: Array, train: Array, wanted: Array) -> bool:
+    """Whether whole numbers only tell the rows apart. Where the name leaves it in doubt, the target settles it."""
+    distinct = _distinct(numbers)
+    if distinct < len(numbers) and not _hardly_repeat(distinct, len(numbers)):
+        return False
+    # In a file that is sorted by the target, a count of the rows predicts it too.
+    if counts_rows(numbers):
+        return True
+    if DOUBTFUL_NAME.fullmatch(name):
+        return not _predicts(values.rough_numbers(name)[train], wanted)
+    return bool(ID_NAME.fullmatch(name))
+
+
+def counts_rows(numbers: Array) -> bool:
+    """Whether these whole numbers leave none out. Ages from 18 to 65, or the years of a series, do so too."""
+    return _distinct(numbers) == np.ptp(numbers) + 1 > 9 and not 1 < numbers.min() < 100 and not are_years(numbers)
+
+
+def _predicts(numbers: Array, wanted: Array) -> bool:
+    """Whether the target's ranks differ beyond chance between the column's small, middling and large values."""
+    from sklearn.feature_selection import f_classif
+
+    known = ~np.isnan(numbers)
+    if known.sum() < 6 or not (varies := np.ptp(wanted[known], axis=0) > 0).any():
+        return False
+    bands = numbers[known].argsort().argsort() * np.clip(known.sum() // 10, 2, 8) // known.sum()
+    with np.errstate(divide="ignore"):
+        chances = f_classif(pd.DataFrame(wanted[known][:, varies]).rank(), bands)[1]
+    return bool(chances.min() * len(chances) < CHANCE)
+
+
+def infer_kind(
+    values: Values, name: str, train: Array, wanted: Array, identifies: Callable[..., bool] = is_identifier
+) -> str:
+    """One of `FEATURE_KINDS`, or identifier or empty. `wanted` are the `scores.outcomes` of the `train` rows."""
     table, column = values.table, values.table.cells[name]
     if name == ROW_NAME:
         return "identifier"
@@ -47,15 +86,40 @@ def infer_kind(values: Values, name: str) -> str:
     if present.any() and (dated[present].mean() >= MOSTLY or all(months)):
         return "date"
     if holds_numbers(values, name):
-        return _kind_of_numbers(values, name)
+        return _kind_of_numbers(values, name, lambda numbers: identifies(values, name, numbers, train, wanted))
+    kind, timed = kind_of_words(values, name), list(map(is_time, cells.words))
+    # A few times, such as the starts of shifts, do as well as categories. So do ratios such as 1:20.
+    if present.any() and cells.by_row(timed)[present].mean() >= MOSTLY and (sum(timed) > MANY or kind != "category"):
+        return "time"
+    return kind
+
+
+def kind_of_words(values: Values, name: str) -> str:
+    """Text, category, identifier or empty."""
     words = values.categories(name).dropna()
     if words.empty:
         return "empty"
     distinct = words.unique()
-    wordy = np.mean(list(map(word_count, distinct[:1000]))) >= 2.5
+    wordy = np.mean(list(map(_word_count, distinct[:1000]))) >= 2.5
     if wordy and len(distinct) > max(MANY, min(len(words) / 4, 200)) and not ID_NAME.fullmatch(name):
         return "text"
     return "identifier" if _hardly_repeat(len(distinct), len(words)) else "category"
+
+
+def _word_count(text: str) -> float:
+    """About how many words a text has. A code such as AB-12-X is one. Lao, Burmese and Khmer have no spaces either."""
+    return max(len(text.split()), len(re.findall(f"[{UNSPACED}\u0e80-\u109f\u1780-\u17ff]", text)) / 2.5)
+
+
+def unused_columns(values: Values, kinds: Mapping[str, str]) -> Iterator[str]:
+    """A sentence for the columns that were taken for identifiers, and one for the empty ones."""
+    remedy = "list it in data.numbers, data.categories or data.texts"
+    if not values.table.is_file:
+        remedy = 'give it the dtype "category", or if it holds measurements a name unlike an identifier\'s'
+    reasons = {"identifier": f"as identifiers: {{}}. To learn from one, {remedy}.", "empty": "as they are empty: {}."}
+    for kind, reason in reasons.items():
+        if names := [repr(name) for name in kinds if kinds[name] == kind]:
+            yield "Not learnt from, " + reason.format(listed(names, 50))
 
 
 def _hardly_repeat(distinct: int, rows: int) -> bool:
@@ -103,7 +167,7 @@ def marker_words(values: Values, name: str) -> list[str]:
     return sorted(words) if len(words) <= MOST_MARKERS else []
 
 
-def _kind_of_numbers(values: Values, name: str) -> str:
+def _kind_of_numbers(values: Values, name: str, identifies: Callable[[Array], bool]) -> str:
     numbers = values.rough_numbers(name)
     numbers = numbers[~np.isnan(numbers)]
     # In a DataFrame, whoever made a column numeric meant it.
@@ -117,16 +181,9 @@ def _kind_of_numbers(values: Values, name: str) -> str:
             return "date"
     if (numbers % 1 != 0).any():
         return "number"
-    distinct = _distinct(numbers)
-    if distinct == len(numbers) and ID_NAME.fullmatch(name):
+    if identifies(numbers):
         return "identifier"
-    if typed:
-        return "number"
-    # Ages from 18 to 65, or the years of a series, also go up by one.
-    counts_rows = distinct == len(numbers) == np.ptp(numbers) + 1 > 9 and not 1 < numbers.min() < 100
-    if counts_rows and not are_years(numbers):
-        return "identifier"
-    if distinct > 2 and are_codes(values, name):
+    if not typed and (distinct := _distinct(numbers)) > 2 and are_codes(values, name):
         if not _hardly_repeat(distinct, len(numbers)):
             return "category"
         return "identifier" if CODE_NAME.fullmatch(name) else "number"

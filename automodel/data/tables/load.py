@@ -1,29 +1,29 @@
 """A user's table as training and test rows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch.utils.data import TensorDataset
 
 from automodel.arrays import Array
-from automodel.data.labels import small_classes, unknown_labels
+from automodel.data.labels import unknown_labels
 from automodel.data.splits import DataSplits, Source, split_rows
 from automodel.data.tables import checks
-from automodel.data.tables.encoding import Column, encode, feature_names, fit_column
-from automodel.data.tables.kinds import FEATURE_KINDS, ID_NAME, holds_numbers, infer_kind
-from automodel.data.tables.opening import Names, Reading, as_list, open_table
-from automodel.data.tables.ranges import out_of_range, training_ranges
+from automodel.data.tables.encoder import Encoder
+from automodel.data.tables.encoding import Column, column_numbers, feature_names, training_ranges
+from automodel.data.tables.kinds import FEATURE_KINDS, ID_NAME, holds_numbers, unused_columns
+from automodel.data.tables.opening import TODAY, Conventions, Names, Reading, as_list, open_table
+from automodel.data.tables.scores import outcomes
 from automodel.data.tables.table import ROW_NAME
-from automodel.data.tables.targets import choose_task, class_numbers, find_classes, labelled_rows
+from automodel.data.tables.targets import choose_task, class_numbers, find_classes, labelled_rows, may_be_a_count
 from automodel.data.tables.values import Values
-from automodel.data.text import listed
+from automodel.data.text import key, listed
 from automodel.errors import InputError
-
-RULES = 2  # of reading. A run folder without them is of format version 1, and is read by the rules of then.
 
 
 @dataclass(frozen=True)
@@ -64,61 +64,75 @@ def load_table(
     texts: Names = (),
     header: bool | None = None,
     not_missing: Names = (),
+    *,
+    conventions: Conventions = TODAY,
 ) -> DataSplits:
     """Read, check, split and encode a table. docs/your-data.md explains the arguments."""
     if path is None or target is None:
         raise InputError("Name the table and the column to predict, as in data.path=fuel.csv data.target=octane.")
-    reading = Reading(sheet, encoding, delimiter, decimal, dayfirst, missing, not_missing, header)
+    reading = Reading(sheet, encoding, delimiter, decimal, dayfirst, missing, not_missing, header, conventions)
     values = open_table(path, [str(target)], reading)
     target = values.table.find(target, "data.target")
-    task = choose_task(values, target, task)
+    is_guess, task = task is None, choose_task(values, target, task)
     values = labelled_rows(values, target, task)
     table = values.table
 
     group = None if group is None else table.find(group, "data.group")
-    weight = None if weight is None else table.find(weight, "data.weight")
-    chosen = {"number": numbers, "category": categories, "date": dates, "text": texts}
-    kinds = _kinds(values, chosen | {"identifier": identifiers, "ignored": ignore}, target, group, weight)
-    used = [name for name, kind in kinds.items() if kind in FEATURE_KINDS]
+    weight = _declared_weight(values) if weight is None else table.find(weight, "data.weight")
     groups = None if group is None else values.categories(group).fillna(table.cells.index.to_series()).to_numpy()
 
     classes = find_classes(values, target) if task == "classification" else {}
     keys, unit = list(classes), "" if classes else values.unit(target)
     own = tested = _labelled(values, target, keys, unit, weight)
+    train = np.arange(len(own.targets))
     if test_path is None:
         train, test = split_rows(len(own.targets), test_share, seed, groups, own.targets if classes else None)
-    else:
+    wanted = outcomes(own.targets)[train]
+    chosen = {"number": numbers, "category": categories, "date": dates, "text": texts}
+    given = _given_kinds(values, chosen | {"identifier": identifiers, "ignored": ignore}, target, group, weight)
+    others = [name for name in table.cells if name != target]
+    kinds = {name: given.get(name) or conventions.infer_kind(values, name, train, wanted) for name in others}
+    if len(others) == 1 and not given and kinds[others[0]] == "identifier" and not holds_numbers(values, others[0]):
+        kinds[others[0]] = "text"  # There is nothing else that the table could be meant to teach.
+    guessed = {name: kind for name, kind in kinds.items() if name not in given}
+    _warn_of_dropped(values, [name for name, kind in guessed.items() if kind == "identifier"])
+    used = [name for name, kind in kinds.items() if kind in FEATURE_KINDS]
+    if test_path is not None:
         other = open_table(test_path, [target, *used], replace(reading, sheet=None))
         other = labelled_rows(other, other.table.find(target, "data.target"), task, keys)
         other.follow(None, values.comma_delimiter())
-        tested = _labelled(other, target, keys, unit, weight)
-        train = np.arange(len(own.targets))
+        tested = _labelled(
+            other, target, keys, unit, _declared_weight(other) if weight == _declared_weight(values) else weight
+        )
         test = np.flatnonzero(tested.targets >= 0) if classes else np.arange(len(tested.targets))
 
-    columns = [fit_column(values, name, kinds[name], train) for name in used]
+    columns = [conventions.fit_column(values, name, kinds[name], train, wanted.shape[1]) for name in used]
     names = [name for column in columns for name in feature_names(column)]
-    if not names:
+    if not names and "text" not in kinds.values():
         raise InputError(
             f"{path} has no column to learn from. If one is of use, list it in data.numbers or data.categories."
         )
     ranges = training_ranges(values, columns, train)
-    features = test_features = encode(values, columns, warn=False)
+    encoder = Encoder(columns, ranges)
+    features = test_features = encoder.encode(values, warn=False)[0]
     unknown_share = 0.0
     if tested is not own:
         tested.values.dayfirst = values.dayfirst
-        test_features = encode(tested.values, columns)
-        for sentence in out_of_range(tested.values, columns, ranges)[1]:
+        test_features, _, sentences = encoder.encode(tested.values)
+        for sentence in sentences:
             table.warn(sentence)
         if len(test) < len(tested.targets):
             labels = other.table.texts(other.table.find(target, "data.target"))[tested.targets < 0].tolist()
             table.warn(unknown_labels(labels, len(tested.targets), str(test_path)))
             unknown_share = float(np.average(tested.targets < 0, weights=tested.weights))
-    for sentence in _doubts(own, tested, columns, target, list(classes.values()), train):
+    rows = checks.Rows.read(values, columns, own.targets)
+    test_rows = rows if tested is own else checks.Rows.read(tested.values, columns, tested.targets)
+    for sentence in checks.doubts(rows, None if tested is own else test_rows, target, list(classes.values()), train):
         table.warn(sentence)
 
     named = [name for name, kind in kinds.items() if kind == "identifier"]
     inputs: dict[str, Any] = {"kind": "table", "columns": columns, "identifiers": named, "dayfirst": values.dayfirst}
-    inputs |= {"reading": {"dayfirst": dayfirst, "missing": as_list(missing)}, "ranges": ranges, "rules": RULES}
+    inputs |= {"reading": {"dayfirst": dayfirst, "missing": as_list(missing)}, "ranges": ranges}
     if comma_delimiter := values.comma_delimiter():
         inputs["comma_delimiter"] = comma_delimiter
     if header is not None:
@@ -126,6 +140,14 @@ def load_table(
     notes = _notes(
         target, len(classes), kinds, {target: unit} | {item["name"]: item.get("unit", "") for item in columns}
     )
+    if is_guess and may_be_a_count(values, target, len(classes)):
+        notes.insert(1, "If the target is a count or a rating, data.task=regression may be what you want.")
+    notes += unused_columns(values, guessed)
+    if scoring := (encoder.scoring(values) if tested is own else encoder.scoring(values, tested.values)):
+        scoring = scoring.take(np.r_[train, test + (tested is not own) * len(own.targets)])
+        groups = rows.repeats() if groups is None else groups
+    test_table = tested.values.table
+    test_named = [name for name in test_table.cells if key(name) in set(map(key, named))]
     warnings = list(dict.fromkeys([*table.warnings, *tested.values.table.warnings]))
     return DataSplits(
         own.dataset(features, train),
@@ -137,13 +159,19 @@ def load_table(
         weights=own.weights_of(train),
         test_weights=tested.weights_of(test),
         unknown_label_share=unknown_share,
-    )
+        test_origin=test_table.places(test_named).iloc[test],
+        test_values=_as_read(tested.values, columns).iloc[test].reset_index(drop=True),
+        scoring=scoring,
+        texts=pd.concat(
+            [_texts(values, kinds).iloc[train], _texts(tested.values, kinds).iloc[test]], ignore_index=True
+        ),
+    ).with_scores()
 
 
-def _kinds(
+def _given_kinds(
     values: Values, chosen: Mapping[str, Names], target: str, group: str | None, weight: str | None
 ) -> dict[str, str]:
-    """The kind of each column but the target: the one that the user chose, or else the one that it seems to have."""
+    """The kinds that the user's options give to columns."""
     table = values.table
     given = {name: kind for kind, names in chosen.items() for name in table.find_all(as_list(names), f"as {kind}")}
     if group is not None:
@@ -152,24 +180,49 @@ def _kinds(
         if weight == target or weight in given:
             raise InputError(f"Column {weight!r} is data.weight, and has another role too. Give it only one.")
         given[weight] = "weight"
-    kinds = {name: given.get(name) or infer_kind(values, name) for name in table.cells.columns if name != target}
-    guessed = [name for name, kind in kinds.items() if kind == "identifier" and name not in given]
-    if dropped := [
-        repr(name)
-        for name in guessed
-        if name != ROW_NAME and not ID_NAME.fullmatch(name) and not holds_numbers(values, name)
+    return given
+
+
+def _warn_of_dropped(values: Values, identifiers: Sequence[str]) -> None:
+    """Of those that may well be something else."""
+    numeric = [name for name in identifiers if holds_numbers(values, name)]
+    if words := [
+        repr(name) for name in identifiers if name not in (ROW_NAME, *numeric) and not ID_NAME.fullmatch(name)
     ]:
-        table.warn(
-            f"Dropped as identifiers, since their text hardly repeats: {listed(dropped)}. To learn from the words of "
+        values.table.warn(
+            f"Dropped as identifiers, since their text hardly repeats: {listed(words)}. To learn from the words of "
             "such a column, list it in data.texts."
         )
-    return kinds
+
+
+def _texts(values: Values, kinds: Mapping[str, str]) -> pd.DataFrame:
+    table = values.table
+    texts = {name: table.texts(table.find(name, "the model needs it")) for name in kinds if kinds[name] == "text"}
+    return pd.DataFrame(texts, index=table.cells.index)
+
+
+def _as_read(values: Values, columns: Sequence[Column]) -> pd.DataFrame:
+    """The columns but for free text, as numbers, dates and words. Times are in hours."""
+    read: dict[str, Any] = {}
+    for column in columns:
+        name, kind = values.table.find(column["name"], "the model needs it"), column["kind"]
+        if kind == "category":
+            words = values.categories(name)
+            read[column["name"]] = values.table.texts(name).str.strip().groupby(words).transform("first").to_numpy()
+        elif kind != "text":
+            numbers = column_numbers(values, name, column)
+            read[column["name"]] = (numbers * 86_400).round().astype("datetime64[s]") if kind == "date" else numbers
+    return pd.DataFrame(read, index=range(len(values.table.cells)))
 
 
 def _labelled(values: Values, target: str, classes: Sequence[str], unit: str, weight: str | None) -> _Labelled:
     target = values.table.find(target, "data.target")
     targets = class_numbers(values, target, classes) if classes else values.numbers(target, unit)
     return _Labelled(values, targets, None if weight is None else _weights(values, weight))
+
+
+def _declared_weight(values: Values) -> str | None:
+    return next((name for name, kind in values.table.kinds.items() if kind == "weight"), None)
 
 
 def _weights(values: Values, name: str) -> Array:
@@ -184,20 +237,6 @@ def _weights(values: Values, name: str) -> Array:
     if not weights.any():
         raise InputError(f"Every weight in column {name!r} of {table.source} is 0. Choose another data.weight.")
     return weights
-
-
-def _doubts(
-    own: _Labelled, tested: _Labelled, columns: Sequence[Column], target: str, classes: Sequence[str], train: Array
-) -> Iterator[str]:
-    rows = checks.Rows.read(own.values, columns, own.targets)
-    yield from checks.leaks(rows, target, bool(classes))
-    yield from checks.duplicates(
-        rows, None if tested is own else checks.Rows.read(tested.values, columns, tested.targets)
-    )
-    yield from small_classes(own.targets[train], classes)
-    if tested is own:
-        yield from checks.time_order(rows, target, bool(classes))
-    yield from checks.wild_values(rows, target, bool(classes))
 
 
 def _notes(target: str, classes: int, kinds: Mapping[str, str], units: Mapping[str, str]) -> list[str]:

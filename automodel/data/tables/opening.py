@@ -1,13 +1,15 @@
 """From a file or a DataFrame to its rows of data."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from automodel.data.tables.clutter import without_clutter
+from automodel.arrays import Array
+from automodel.data.tables import encoding, kinds
+from automodel.data.tables.clutter import CLUTTER, without_clutter
 from automodel.data.tables.formats.sheets import Hints, read_sheets
 from automodel.data.tables.header import find_table, named_table
 from automodel.data.tables.values import Spelling, Values
@@ -19,8 +21,28 @@ Names = Sequence[str] | str
 
 
 @dataclass(frozen=True)
+class Conventions:
+    """The steps of reading and encoding a table that a model's features depend on, and no option changes."""
+
+    values: type[Values] = Values
+    clutter: Mapping[str, Callable[[Values], Array]] = field(default_factory=lambda: CLUTTER)
+    header: bool | None = None
+    hints: Hints = field(default_factory=Hints)
+    infer_kind: Callable[..., str] = kinds.infer_kind
+    fit_column: Callable[..., encoding.Column] = encoding.fit_column
+
+
+def _fit_but_for_text(values: Values, name: str, kind: str, train: Array, scores: int) -> encoding.Column:
+    return {"name": name, "kind": kind} if kind == "text" else encoding.fit_column(values, name, kind, train, scores)
+
+
+TODAY = Conventions()
+RAW_TEXT = Conventions(fit_column=_fit_but_for_text)  # for a model that reads texts itself: they become no features
+
+
+@dataclass(frozen=True)
 class Reading:
-    """The user's word on what a file leaves open; see docs/your-data.md. `literal` is as in `Spelling`."""
+    """The user's word on what a file leaves open; see docs/your-data.md."""
 
     sheet: str | None = None
     encoding: str | None = None
@@ -30,7 +52,7 @@ class Reading:
     missing: Names = ()
     not_missing: Names = ()
     header: bool | None = None
-    literal: bool = False
+    conventions: Conventions = TODAY
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -43,25 +65,29 @@ class Reading:
                 f"data.header={self.header!r} is not valid. Give true or false; its row is found by itself."
             )
 
+    @property
+    def spelling(self) -> Spelling:
+        """What it says about values."""
+        decimal = DECIMAL_MARKS.get(str(self.decimal))
+        return Spelling(decimal, self.dayfirst, as_list(self.missing), as_list(self.not_missing))
+
 
 def open_table(source: str | Path | pd.DataFrame, expected: Sequence[str], reading: Reading) -> Values:
     """The table that has the `expected` columns. A DataFrame keeps all its rows, and a file those that are data."""
-    decimal, missing, kept = (
-        DECIMAL_MARKS.get(str(reading.decimal)),
-        as_list(reading.missing),
-        as_list(reading.not_missing),
-    )
-    spelling = Spelling(decimal, reading.dayfirst, missing, kept, reading.literal)
+    conventions = reading.conventions
     if isinstance(source, pd.DataFrame):
         table = named_table("the table", source.set_axis(pd.RangeIndex(1, len(source) + 1)))
-        return Values(replace(table, is_file=False), spelling)
+        return conventions.values(replace(table, is_file=False), reading.spelling)
     expected = () if reading.header is False else expected
-    sheet, encoding = (None if value is None else str(value) for value in (reading.sheet, reading.encoding))
-    hints = Hints(expected, sheet, encoding, reading.delimiter, reading.literal)
+    sheet, charset = (None if value is None else str(value) for value in (reading.sheet, reading.encoding))
+    hints = replace(conventions.hints, expected=expected, sheet=sheet, encoding=charset, delimiter=reading.delimiter)
     try:
         sheets = read_sheets(Path(str(source)).expanduser(), hints)
-        header = True if reading.literal and reading.header is None else reading.header
-        return without_clutter(Values(find_table(sheets, str(source), expected, sheet, header), spelling))
+        header = conventions.header if reading.header is None else reading.header
+        table = find_table(sheets, str(source), expected, sheet, header)
+        for warning in (warning for item in sheets for warning in item.warnings):
+            table.warn(warning)
+        return without_clutter(conventions.values(table, reading.spelling), conventions.clutter)
     except MemoryError:
         raise InputError(
             f"{source} is too large for this process's limit on memory. Use a sample of its rows."

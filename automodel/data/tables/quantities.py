@@ -26,6 +26,7 @@ QUANTITY = re.compile(
 )
 # As in 5'11", 5 ft 11 in or 1h 30min.
 TWO_UNITS = re.compile(r"(\d{1,4}) ?([a-z]{1,8}\.?|['’′]) ?(\d\d?(?:\.\d+)?) ?([a-z]{1,8}\.?|[\"”]|''|′′|)")
+TOLERANCE = re.compile(r"(?<=\d) ?(±|\+/-) ?\d+([.,]\d+)?( ?%$)?")  # as in 12 ± 3
 FOOT = "'’′"
 BOUNDS = {"<": -1, "≤": -1, ">": 1, "≥": 1}
 LONGEST = 80
@@ -65,14 +66,21 @@ class Quantity(NamedTuple):
     doubtful: bool = False
 
 
-def read_quantity(word: str, literal: bool = False) -> Quantity | None:
-    """The number in a word, which `text.key` has normalised, or None. `literal` is as in `values.Spelling`."""
+def read_quantity(word: str) -> Quantity | None:
+    """The number in a word, which `text.key` has normalised, or None."""
     if len(word) > LONGEST:
         return None
-    if not literal and (parts := TWO_UNITS.fullmatch(word)):
+    if parts := TWO_UNITS.fullmatch(word):
         summed = _in_two_units(parts)
         if summed or parts[2] in FOOT:  # Otherwise the apostrophe would be taken to part thousands.
             return summed
+    return read_simple_quantity(TOLERANCE.sub("", word, count=1))
+
+
+def read_simple_quantity(word: str) -> Quantity | None:
+    """As `read_quantity`, for one number with at most one unit."""
+    if len(word) > LONGEST:
+        return None
     if values := _values(word):
         return Quantity(*values, next((letter for letter in word if letter in f"{CURRENCY_SIGNS}%"), ""))
     if not (parts := QUANTITY.fullmatch(word)) or not (values := _values(parts["digits"])):

@@ -25,7 +25,8 @@ class Table:
     """`cells` holds text, or typed values where the format has them. Its index is each row's number in the file.
 
     `kinds` is what the format declares about columns. `ragged` says, for each row with too few fields or too
-    many, how many it has. `warnings` collects what the user should know about the data.
+    many, how many it has. `warnings` collects what the user should know about the data, and with `logs` they are
+    logged too.
     """
 
     source: str
@@ -35,12 +36,14 @@ class Table:
     ragged: Mapping[int, str] = field(default_factory=dict)
     is_file: bool = True
     warnings: list[str] = field(default_factory=list)
+    logs: bool = True
 
     def warn(self, message: str) -> None:
         """Log a warning once, and keep it for the report."""
         if message not in self.warnings:
             self.warnings.append(message)
-            log.warning("%s", message)
+            if self.logs:
+                log.warning("%s", message)
 
     def select(self, rows: Array) -> Self:
         """Only the rows of this mask."""

@@ -33,6 +33,16 @@ def choose_task(values: Values, target: str, task: str | None) -> str:
     return "classification" if len(distinct) <= min(most, len(numbers) / 4) else "regression"
 
 
+def may_be_a_count(values: Values, target: str, classes: int) -> bool:
+    """Whether a target that was taken for classes is whole numbers that nothing marks as codes."""
+    return (
+        classes > 2
+        and target not in values.table.kinds
+        and holds_numbers(values, target)
+        and not are_codes(values, target)
+    )
+
+
 def labelled_rows(values: Values, target: str, task: str, known: Sequence[str] | None = None) -> Values:
     """Without the rows that have no target, or a word where a number should be. Those are listed."""
     table, cells, gaps = values.table, values.cells(target), values.gaps(target)

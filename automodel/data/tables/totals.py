@@ -1,10 +1,10 @@
 """Rows that sum up other rows. Arithmetic finds them in any language, and a label makes less of it enough."""
 
 import re
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from automodel.arrays import Array
 from automodel.data.tables.cells import Cells
@@ -114,16 +114,15 @@ def _is_sum(row: Array, rest: Array, labelled: bool) -> bool:
 
 def _is_mean(row: Array, rest: Array) -> bool:
     """Without a label, it must be so in two columns or more, to more digits than chance would give."""
-    with warnings.catch_warnings(action="ignore"):  # about columns without values
-        agrees = _close(row, np.nanmean(rest, axis=0))
-        digits = np.log10(np.nanstd(rest, axis=0) / np.maximum(_last_digit(row), 4e-4 * np.abs(row)))
-    return bool(agrees.sum() >= max(2, 0.7 * (~np.isnan(row)).sum()) and digits[agrees].clip(0).sum() > 4)
+    known = pd.DataFrame(rest)  # NumPy would warn of columns without values.
+    agrees = _close(row, known.mean().to_numpy())
+    digits = np.log10(np.fmax(known.std(ddof=0).to_numpy() / np.maximum(_last_digit(row), 4e-4 * np.abs(row)), 1))
+    return bool(agrees.sum() >= max(2, 0.7 * (~np.isnan(row)).sum()) and digits[agrees].sum() > 4)
 
 
 def _is_statistic(row: Array, rest: Array) -> bool:
-    with warnings.catch_warnings(action="ignore"):
-        figures = [figure(rest, axis=0) for figure in (np.nanmean, np.nanmedian, np.nanmin, np.nanmax)]
-        figures += [np.nanstd(rest, axis=0, ddof=1), (~np.isnan(rest)).sum(axis=0)]
+    known = pd.DataFrame(rest)
+    figures = np.array([known.mean(), known.quantile(0.5), known.min(), known.max(), known.std(), known.count()])
     return any(_close(row, figure).sum() > (~np.isnan(row)).sum() / 2 for figure in figures)
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cached_property
 from typing import Self
 
@@ -23,37 +24,38 @@ MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na",
 MISSING_NUMBER = {"none", "nil", "-", "–", "—", "..", "...", ":", "$ -", "$-", "£ -", "£-", "€ -", "- €"}
 SPREADSHEET_ERROR = re.compile(r"#([^\s\d#]+(/0)?[!?]|\w/\w|nv)|err:\d+")  # in any of its languages
 REGION_CODE = re.compile(r"(?!NO$|OK$)[A-Z]{2}|EMEA|APAC|LATAM")
+TRUTH = {"true": 1, "false": 0}
 LARGEST = 1e30
 FEWEST_UNCLEAR = 10
 
 
 @dataclass(frozen=True)
 class Spelling:
-    """How a file writes its values. What is None is worked out from the values, or refused where it cannot be.
-
-    `literal` is for models of format version 1, which matched `missing` and categories by their text alone, and
-    read 5'11 as 511.
-    """
+    """How a file writes its values. What is None is worked out from the values, or refused where it cannot be."""
 
     decimal: str | None = None
     dayfirst: bool | None = None
     missing: Sequence[str] = ()
     not_missing: Sequence[str] = ()
-    literal: bool = False
+
+    @property
+    def codes(self) -> list[float]:
+        """The numbers that stand for a missing value."""
+        quantities = {word: quantity for word in map(key, self.missing) if (quantity := read_quantity(word))}
+        return [np.fmin(*quantity[:2]) if "," in word else quantity[0] for word, quantity in quantities.items()]
 
 
 class Values:
     """A table and the way it is spelt. A value that does not fit its column is refused, with its row."""
+
+    quantity = staticmethod(read_quantity)
 
     def __init__(self, table: Table, spelling: Spelling) -> None:
         self.table, self.spelling = table, spelling
         self.dayfirst: bool | None = None  # as the file's dates turned out
         self._listed = set(map(key, spelling.missing))
         self._missing = (MISSING - set(map(key, spelling.not_missing))) | self._listed
-        quantities = {word: quantity for word in self._listed if (quantity := read_quantity(word))}
-        self._codes = {
-            word: np.fmin(*quantity[:2]) if "," in word else quantity[0] for word, quantity in quantities.items()
-        }
+        self._codes = spelling.codes
         self._cells: dict[str, Cells] = {}
         self.comma_if_unclear = False  # as the decimal mark, since the training file had it
 
@@ -68,7 +70,7 @@ class Values:
     def cells(self, name: str) -> Cells:
         """What each cell of a column holds."""
         if name not in self._cells:
-            self._cells[name] = Cells.read(self.table.cells[name], self.spelling.literal)
+            self._cells[name] = Cells.read(self.table.cells[name], self.quantity)
         return self._cells[name]
 
     def gaps(self, name: str) -> Array:
@@ -76,13 +78,12 @@ class Values:
         cells = self.cells(name)
         errors = [word for word in cells.words if word.startswith(("#", "err:")) and SPREADSHEET_ERROR.fullmatch(word)]
         gaps = cells.among(self._missing.union(MISSING_NUMBER, errors))
-        if not self._codes:
-            return gaps
-        if not self.spelling.literal:
-            values = cells.with_comma if self.spelling.decimal == "," else cells.with_point
-            return gaps | np.isin(np.where(np.isnan(values), cells.with_comma, values), list(self._codes.values()))
-        codes, texts = distinct_texts(self.table.cells[name])
-        return gaps | np.array([key(text) in self._listed for text in texts])[codes]
+        return gaps | self._coded(name) if self._codes else gaps
+
+    def _coded(self, name: str) -> Array:
+        cells = self.cells(name)
+        values = cells.with_comma if self.spelling.decimal == "," else cells.with_point
+        return np.isin(np.where(np.isnan(values), cells.with_comma, values), self._codes)
 
     def rough_numbers(self, name: str) -> Array:
         """The numbers under the likelier decimal mark, and NaN for all else. Nothing is refused."""
@@ -104,7 +105,11 @@ class Values:
         numbers = np.where(gaps, np.nan, cells.with_point if mark == "." else cells.with_comma)
         other_mark = ~gaps & cells.is_number & np.isnan(numbers)
         self._refuse(name, other_mark, f"a number with {mark!r} as its decimal mark (data.decimal)")
-        self._refuse(name, ~gaps & ~(np.abs(numbers) < LARGEST), "a finite number")
+        if not TRUTH.keys().isdisjoint(cells.words):
+            truths = cells.by_row([TRUTH.get(word, np.nan) for word in cells.words], np.nan)
+            numbers = np.where(gaps | cells.is_number, numbers, truths)
+        self._refuse(name, ~gaps & ~np.isfinite(numbers), "a finite number")
+        self._refuse(name, np.abs(numbers) >= LARGEST, f"small enough to compute with: sizes must be under {LARGEST:g}")
         if len(signs := [sign for sign in cells.tally("sign") if sign]) > 1:
             self.table.warn(f"Column {name!r} mixes {listed(signs)}. Its numbers are read as they stand, unconverted.")
         units = set(cells.tally("unit")) - {""}
@@ -173,17 +178,32 @@ class Values:
             marks = marks or {"," if "," in example else "."}
         return "," if marks == {","} else "."
 
-    def days(self, name: str) -> Array:
-        """Dates, as days since 1970."""
+    def days(self, name: str, zone: str | None = None) -> Array:
+        """Dates, as days since 1970: by the clock of `zone`, or as they are written if that is "", or else in UTC."""
         if self.table.cells[name].dtype.kind == "M":
-            return dates.days_of_times(self.table.cells[name])
+            return dates.days_of_times(self.table.cells[name], zone)
         cells, gaps = self.cells(name), self.gaps(name)
         used = np.unique(cells.word[~gaps & (cells.word >= 0)])
         words, of_words = [cells.words[place] for place in used], np.full(len(cells.words) + 1, np.nan)
-        of_words[used] = dates.days_of_words(words, self._day_first(name, words))
+        of_words[used] = dates.days_of_words(words, self._day_first(name, words), zone)
         days = np.where(cells.is_number, dates.days_of_numbers(self.rough_numbers(name)), of_words[cells.word])
         self._refuse(name, ~gaps & np.isnan(days), "a date")
         return days
+
+    def hours(self, name: str) -> Array:
+        """Times such as 8:30 PM and 3:45, in hours."""
+        cells, gaps = self.cells(name), self.gaps(name)
+        hours = cells.by_row(
+            [dates.hours_of_word(word) if dates.is_time(word) else np.nan for word in cells.words], np.nan
+        )
+        self._refuse(name, ~gaps & np.isnan(hours), "a time")
+        colons = cells.by_row([word.count(":") for word in cells.words], 0)[~gaps]
+        if (colons == 1).any() and (colons == 2).any():
+            self.table.warn(
+                f"Column {name!r} has times of two parts and of three. Two parts are read as hours and minutes. "
+                "If they are minutes and seconds, put 0: before them."
+            )
+        return np.where(gaps, np.nan, hours)
 
     def _day_first(self, name: str, words: list[str]) -> bool:
         if (shown := dates.day_comes_first(words)) is not None:
@@ -205,19 +225,35 @@ class Values:
         codes, texts = distinct_texts(self.table.cells[name])
         missing = self._missing
         if known is not None:
-            missing = missing - (set(known) - self._listed - {""})
+            missing = {word for word in missing if word not in known or word in self._listed or not word}
         elif "na" not in self._listed and "na" in missing and self._na_is_a_code(name, texts):
             missing = missing - {"na"}
         keys = [None if word in missing or self._is_code(word) else _category_key(word) for word in map(key, texts)]
-        if not self.spelling.literal:
-            present = set(keys if known is None else known)
-            keys = [_without_stray_stop(word, present, known is None) if word else word for word in keys]
+        keys = self._without_stray_stops(keys, known)
+        keys = keys if known is None else self._as_known(keys, known)
         return pd.Series(np.array(keys, dtype=object)[codes], index=self.table.cells.index, dtype=object)
 
+    def _without_stray_stops(self, keys: list[str | None], known: Collection[str] | None) -> list[str | None]:
+        present, kept = (set(keys), ()) if known is None else (known, known)
+        return [
+            word[:-1] if word and word.endswith(".") and word[:-1] in present and word not in kept else word
+            for word in keys
+        ]
+
+    def _as_known(self, keys: list[str | None], known: Collection[str]) -> list[str | None]:
+        """An unseen category is the known one of the same value, if there is just one: 1001 is 01001, and 1 is true."""
+        if not (unseen := {word for word in keys if word and word not in known}):
+            return keys
+        spelt: dict[object, list[str]] = {}
+        for word in known:
+            spelt.setdefault(_value(word), []).append(word)
+        same = {word: found[0] for word in unseen if len(found := spelt.get(_value(word), [])) == 1}
+        return [same.get(word, word) if word else word for word in keys]
+
     def _is_code(self, word: str) -> bool:
-        if not self._codes or self.spelling.literal or not (quantity := read_quantity(word)):
+        if not self._codes or not (quantity := read_quantity(word)):
             return False
-        return not quantity.unit and any(value in self._codes.values() for value in quantity[:2])
+        return not quantity.unit and any(value in self._codes for value in quantity[:2])
 
     def _na_is_a_code(self, name: str, texts: Array) -> bool:
         """Namibia among countries, or North America among regions."""
@@ -254,6 +290,7 @@ def _category_key(word: str) -> str:
     return word.replace(",", ".") if re.fullmatch(r"[+-]?\d+,\d+", word) else word
 
 
-def _without_stray_stop(word: str, present: Collection[str | None], training: bool) -> str:
-    stray = word.endswith(".") and word[:-1] in present and (training or word not in present)
-    return word[:-1] if stray else word
+def _value(word: str) -> object:
+    """What is left of a category after a trip through a spreadsheet or another program."""
+    word = word.strip("'")
+    return Decimal(word) if re.fullmatch(r"[+-]?[0-9]+(\.[0-9]+)?", word) else TRUTH.get(word, word)

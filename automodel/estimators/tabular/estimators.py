@@ -1,7 +1,8 @@
 """The model for tables as two scikit-learn estimators."""
 
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
@@ -18,16 +19,23 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from automodel.arrays import Array
 from automodel.data.labels import MAX_CLASSES
 from automodel.data.tables.encoding import MAX_NUMBERS
-from automodel.data.tables.frames import FrameEncoding
+from automodel.data.tables.frames import LearntFrame, learn_frame
 from automodel.data.text import listed
 from automodel.errors import InputError
 from automodel.estimators.common import check_rows, check_weights, draw_seed
-from automodel.estimators.inputs import as_classes, as_numbers, check_column_order, column_labels, complete_target
+from automodel.estimators.inputs import (
+    as_classes,
+    as_numbers,
+    check_column_order,
+    column_labels,
+    complete_target,
+    is_texts,
+)
 from automodel.estimators.tabular.ensemble import FittedEnsemble, fit_ensemble
 from automodel.estimators.tabular.networks import NetworkOptions, find_device
-from automodel.imputation.repeats import group_repeats
-from automodel.uncertainty.intervals import IntervalCalibration
-from automodel.uncertainty.sets import SetCalibration
+from automodel.imputation.splits import check_groups
+
+TEXT = "text"  # the name of the column that a list of strings is
 
 
 class _TableEstimator(BaseEstimator):
@@ -44,24 +52,31 @@ class _TableEstimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "imputation_")
 
-    def _learn_columns(self, X: Any, targets: Array, weights: ArrayLike | None) -> tuple[Array, Array]:
+    def _learn_columns(
+        self, X: Any, targets: Array, weights: ArrayLike | None, groups: ArrayLike | None, classes: Sequence[str] = ()
+    ) -> tuple[LearntFrame, Array]:
         """The encoded rows, and their weights. Rows without weight have no say in the encoding either."""
         self.__dict__.pop("imputation_", None)
         frame, self._columns = self._frame(X, reset=True), column_labels(X)
         check_consistent_length(frame, targets)
         weights = check_weights(weights, len(targets))
         check_rows(int(np.count_nonzero(weights)), 3)
-        self._labels, self._encoding = frame.columns, FrameEncoding.fit(frame if weights.all() else frame[weights > 0])
-        self.column_kinds_ = dict(self._encoding.kinds)
+        groups = None if groups is None else check_groups(groups, len(targets))
+        learnt = learn_frame(frame, targets, weights, groups, classes, [TEXT] * is_texts(X))
+        self._labels, self._encoding, self.column_kinds_ = frame.columns, learnt.encoding, dict(learnt.encoding.kinds)
         if not self._encoding.columns:
             raise InputError(
                 f"X has no column to learn from: {self.column_kinds_}. "
-                "If one is of use, give it a numeric or a category dtype."
+                "If one is of use, give it a numeric or a category dtype. Texts may be passed as a list of strings."
             )
-        return self._encoding.transform(frame), weights
+        for message in learnt.warnings:
+            warnings.warn(message, stacklevel=3)
+        return learnt, weights
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
         table = X.to_pandas() if hasattr(X, "to_pandas") else X
+        if is_texts(table):
+            table = pd.DataFrame({TEXT: list(table)}, dtype=object)
         if sparse.issparse(table) and math.prod(table.shape) > MAX_NUMBERS:
             raise InputError(f"X is too large to make dense, at {table.shape}. Reduce it first, as TruncatedSVD does.")
         if isinstance(table, pd.DataFrame):
@@ -75,12 +90,18 @@ class _TableEstimator(BaseEstimator):
         validate_data(self, table, reset=reset, skip_check_array=True)
         return pd.DataFrame(table, copy=False).infer_objects().reset_index(drop=True)
 
-    def _fit(
-        self, features: Array, targets: Array, outputs: int, weights: Array, groups: ArrayLike | None
-    ) -> FittedEnsemble:
+    def _fit(self, rows: LearntFrame, targets: Array, outputs: int, weights: Array) -> FittedEnsemble:
         options, seed = NetworkOptions(device=find_device(self.device)), draw_seed(self.random_state)
         fitted = fit_ensemble(
-            features, targets, outputs, options, seed=seed, weights=weights, groups=groups, n_jobs=self.n_jobs
+            rows.features,
+            targets,
+            outputs,
+            options,
+            seed=seed,
+            weights=weights,
+            groups=rows.groups,
+            n_jobs=self.n_jobs,
+            fold_features=rows.fold_features,
         )
         self._model, self._target = fitted.model, fitted.target
         self.model_weights_, self.choices_, self.imputation_ = fitted.model_weights, fitted.choices, fitted.imputation
@@ -90,7 +111,10 @@ class _TableEstimator(BaseEstimator):
         check_is_fitted(self)
         frame = self._frame(X, reset=False)
         check_column_order(self._columns, X)
-        return self._encoding.transform(frame.set_axis(self._labels, axis=1))
+        features, messages = self._encoding.encode(frame.set_axis(self._labels, axis=1))
+        for message in messages:
+            warnings.warn(message, stacklevel=3)
+        return features
 
     def _predict(self, features: Array) -> Array:
         return self._target.decode(self._model(torch.from_numpy(features)))
@@ -100,7 +124,8 @@ class AMClassifier(ClassifierMixin, _TableEstimator):
     """Predicts a class from a table, with nothing to tune.
 
     It averages small networks, a kernel model, boosted trees and extra trees, each by how well it predicts held-out
-    rows. `X` is an array, or a DataFrame as it comes, with text, dates and gaps.
+    rows. `X` is an array, a list of texts, or a DataFrame as it comes, with text, dates and gaps. It is checked as
+    the command line checks a table, and what looks wrong gets a warning.
 
     Args:
         class_weight: "balanced", or a weight for each class by its label. Each class's probability is multiplied by its
@@ -129,17 +154,18 @@ class AMClassifier(ClassifierMixin, _TableEstimator):
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
     ) -> Self:
         """Only the ratios of `sample_weight` matter. Rows of one group, such as one patient's, stay in one fold."""
+        self.__dict__.pop("imputation_", None)
         self.classes_, labels = as_classes(validate_data(self, y=complete_target(y, "label")))
-        features, weights = self._learn_columns(X, labels, sample_weight)
         if not 2 <= len(self.classes_) <= MAX_CLASSES:
             raise InputError(
                 f"y has {len(self.classes_)} class(es), and there must be from 2 to {MAX_CLASSES}. "
                 "For a number, use AMRegressor."
             )
+        rows, weights = self._learn_columns(X, labels, sample_weight, groups, list(map(str, self.classes_)))
         self._class_weights = self._weigh_classes(labels, weights)
-        self._fit(features, labels, len(self.classes_), weights, groups)
+        self._fit(rows, labels, len(self.classes_), weights)
         self.imputation_ = replace(self.imputation_, class_names=self.classes_)
-        self._sets = SetCalibration.fit(self.imputation_.predictions, labels, weights=weights)
+        self._sets = self.imputation_.regions(weights=weights)
         return self
 
     def _weigh_classes(self, labels: Array, weights: Array) -> Array:
@@ -177,7 +203,7 @@ class AMClassifier(ClassifierMixin, _TableEstimator):
         It always holds the class that `predict` gives.
         """
         probabilities = self._predict(self._encode(X))
-        sets = self._sets.sets(probabilities, level)
+        sets = self._sets.region(probabilities, level)
         sets[np.arange(len(sets)), (probabilities * self._class_weights).argmax(axis=1)] = True
         return sets
 
@@ -210,12 +236,9 @@ class AMRegressor(RegressorMixin, _TableEstimator):
     ) -> Self:
         """Only the ratios of `sample_weight` matter. Rows of one group, such as one patient's, stay in one fold."""
         targets = as_numbers(validate_data(self, y=complete_target(y, "value")))
-        features, weights = self._learn_columns(X, targets, sample_weight)
-        disagreement = self._fit(features, targets, 1, weights, groups).disagreement
-        groups = group_repeats(features) if groups is None else groups
-        self._intervals = IntervalCalibration.fit(
-            self.imputation_.predictions, targets, features, weights=weights, groups=groups, disagreement=disagreement
-        )
+        rows, weights = self._learn_columns(X, targets, sample_weight, groups)
+        disagreement = self._fit(rows, targets, 1, weights).disagreement
+        self._intervals = self.imputation_.regions(rows.features, weights, rows.groups, disagreement)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -225,4 +248,4 @@ class AMRegressor(RegressorMixin, _TableEstimator):
     def predict_interval(self, X: Any, level: float = 0.9) -> Array:
         """The two ends, in shape (rows, 2), of an interval that holds the truth about `level` of the time."""
         features = self._encode(X)
-        return self._intervals.intervals(self._predict(features), level, features)
+        return self._intervals.region(self._predict(features), level, features)

@@ -94,3 +94,22 @@ def test_a_label_that_only_the_test_file_has_is_no_class():
     TABLE.assign(sold="ja").to_csv("test.csv")
     with pytest.raises(ValueError, match=r"No label of test\.csv"):
         load(TABLE.to_csv(index=False), "sold", test_path="test.csv")
+
+
+@pytest.mark.parametrize("error", [0.5, 1000 * TABLE.a], ids=["slightly", "wildly"])
+@pytest.mark.parametrize("parts", ["a", "ab", "abcde"])
+def test_a_sum_that_a_tenth_of_the_rows_break(parts, error):
+    frame = TABLE.assign(**table(seed=1)[["a", "b"]].set_axis(["d", "e"], axis=1)).drop(columns="sold")
+    found = warnings_for(frame.assign(price=frame[list(parts)].sum(axis=1) + error * (frame.index % 10 == 0)))
+    assert f"Possible leak: {', '.join(map(repr, parts))} " in found
+
+
+def test_a_target_that_is_mostly_zero_is_no_sum():
+    assert warnings_for(TABLE.assign(price=TABLE.price.clip(2) - 2).drop(columns="sold")) == ""
+
+
+@pytest.mark.parametrize("target", ["price", "sold"])
+def test_a_text_that_spells_the_target_out(target):
+    notes = [f"order {number} closed with {value} today" for number, value in enumerate(TABLE[target])]
+    assert "leak: 'note'" in warnings_for(TABLE.assign(note=notes), target)
+    assert warnings_for(TABLE.assign(note=notes[::-1]), target) == ""

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from automodel.data.tables.frames import FrameEncoding
+from automodel.data.tables.frames import learn_frame
 from tests.data.samples import shop
 from tests.data.tables.helpers import load
 
@@ -9,9 +9,8 @@ from tests.data.tables.helpers import load
 def test_a_frame_is_encoded_as_its_file_would_be():
     splits, frame = load(), shop().drop(columns="price")
     rows = frame.iloc[splits.places["row"] - 2]
-    encoding = FrameEncoding.fit(rows)
-    assert encoding.feature_names == splits.source.feature_names
-    np.testing.assert_allclose(encoding.transform(rows.iloc[:, ::-1]), splits.train.tensors[0], atol=1e-6)
+    encoding = learn_frame(rows, splits.train.tensors[1].numpy()).encoding
+    np.testing.assert_allclose(encoding.encode(rows.iloc[:, ::-1])[0], splits.train.tensors[0], atol=1e-6)
 
 
 def test_a_columns_type_settles_its_kind():
@@ -24,6 +23,6 @@ def test_a_columns_type_settles_its_kind():
         "when": pd.date_range("2024", periods=12, tz="Asia/Tokyo"),
         7: [True, False] * 6,
     }
-    encoding = FrameEncoding.fit(frame := pd.DataFrame(columns))
+    encoding = learn_frame(frame := pd.DataFrame(columns), np.arange(12.0)).encoding
     assert list(encoding.kinds.values()) == ["number", "category", "number", "identifier", "number", "date", "category"]
-    np.testing.assert_array_equal(encoding.transform(frame[2:4]), encoding.transform(frame)[2:4])
+    np.testing.assert_array_equal(encoding.encode(frame[2:4])[0], encoding.encode(frame)[0][2:4])

@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from automodel.compat.tables import VERSION_1
 from automodel.data.tables.kinds import infer_kind
-from automodel.serving.inputs import read_inputs
+from automodel.data.tables.new_rows import TableEncoder
 from tests.data.samples import shop
 from tests.data.tables.helpers import FILE, column, load, said, tensors
 from tests.toys import assert_identical
@@ -44,7 +45,7 @@ def features(splits):
 )
 def test_numbers_as_people_write_them(words, expected):
     values = column(*words)
-    assert infer_kind(values, "name") == "number"
+    assert infer_kind(values, "name", np.arange(0), np.zeros((0, 1))) == "number"
     np.testing.assert_allclose(values.numbers("name"), expected)
 
 
@@ -62,7 +63,7 @@ def test_a_guess_about_numbers_is_pointed_out(words, warning):
 
 
 def test_a_model_of_format_version_1_still_gets_feet_and_inches_as_digits():
-    assert column("5'11", literal=True).numbers("name").tolist() == [511]
+    assert column("5'11", conventions=VERSION_1).numbers("name").tolist() == [511]
 
 
 @pytest.mark.parametrize(("delimiter", "expected"), [(";", 1250), (",", 1.25)])
@@ -70,7 +71,7 @@ def test_a_new_file_like_the_training_file_has_its_decimal_comma(delimiter, expe
     inputs = load(shop()[["Größe", "price"]].to_csv(index=False, sep=";", decimal=",")).source.inputs
     FILE.write_text(f"id{delimiter}Größe\na{delimiter}1.250\n", encoding="utf-8")
     size = inputs["columns"][0]
-    [features] = read_inputs(FILE, inputs | {"ranges": {}}, {})[1]
+    features = TableEncoder(inputs).encode(FILE).features
     assert float(features[0, 0]) * size["scale"] + size["centre"] == pytest.approx(expected)
 
 
@@ -176,7 +177,7 @@ def test_free_text_is_learnt_from_and_what_is_dropped_is_named():
     good = shop().grade == "Large"
     reviews = [f"order {number} was {'very' if fine else 'not'} good" for number, fine in enumerate(good)]
     content = shop().assign(review=reviews, buyer=[f"Kim{number} {'AB'[number % 2]}" for number in range(40)])
-    splits = load(content.to_csv(index=False))
-    np.testing.assert_array_equal(features(splits)["review has 'not good'"], ~good[splits.places["row"] - 2])
+    splits = load(content.to_csv(index=False), "grade")
+    np.testing.assert_array_equal(features(splits)["review: score 1"] < 0, good[splits.places["row"] - 2])
     assert "Dropped as identifiers, since their text hardly repeats: 'buyer'" in said(splits)
-    assert "buyer has 'a'" in load(content.to_csv(index=False), texts="buyer").source.feature_names
+    assert "buyer: score 1" in load(content.to_csv(index=False), texts="buyer").source.feature_names

@@ -35,6 +35,16 @@ def check_workbook(source: str, archive: zipfile.ZipFile) -> None:
             check_size(f"{source}, with cells as far as row {height:,} and column {width:,},", 0, width * height)
 
 
+def unread_merges(source: str, archive: zipfile.ZipFile) -> list[str]:
+    """A warning, if an OpenDocument workbook has cells that are merged down several rows."""
+    if "content.xml" not in archive.namelist() or not re.search(rb'rows-spanned="(?!1")', archive.read("content.xml")):
+        return []
+    return [
+        f"{source} has cells that are merged down several rows. In OpenDocument they count for the first row alone, "
+        "and the others are gaps. If they hold data, save the file as .xlsx."
+    ]
+
+
 def _column_number(letters: bytes) -> int:
     return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
 

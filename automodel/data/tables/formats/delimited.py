@@ -29,7 +29,10 @@ def read_delimited(source: str, name: str, text: str, delimiter: str | None, exp
     if delimiter == SPACES:
         return Sheet(name, split_aligned(text), delimiter)
     # Leniently read, a quote that is never closed would swallow the rest of the file.
-    reader = _reader(re.sub(rf'" +(?=[{re.escape(delimiter)}\r\n]|$)', '"', text), delimiter, strict=True)
+    quote = _quote(text, delimiter, set(map(key, expected)))
+    reader = _reader(
+        re.sub(rf"{quote} +(?=[{re.escape(delimiter)}\r\n]|$)", quote, text), delimiter, quote, strict=True
+    )
     rows: list[Row] = []
     line = 1
     try:
@@ -41,8 +44,25 @@ def read_delimited(source: str, name: str, text: str, delimiter: str | None, exp
     return Sheet(name, filled(rows), delimiter)
 
 
-def _reader(text: str, delimiter: str, strict: bool = False) -> Any:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict)
+def _reader(text: str, delimiter: str, quote: str, strict: bool = False) -> Any:
+    escape = "\\" if quote == "'" and "\\'" in text else None
+    lines = io.StringIO(text, newline="")
+    return csv.reader(
+        lines, delimiter=delimiter, quotechar=quote, escapechar=escape, skipinitialspace=True, strict=strict
+    )
+
+
+def _quote(text: str, delimiter: str, wanted: set[str]) -> str:
+    """The apostrophe, if more of the wanted names show with it, or else the rows come out more alike in width."""
+    edge = f"{re.escape(delimiter)}\r\n"
+    if "'" not in text or not re.search(rf"(?<![^{edge}]) *+'[^'\r\n]*+'", text):
+        return '"'
+
+    def merit(quote: str) -> tuple[int, int]:
+        rows = _sample(text, delimiter, quote, None)
+        return _names_shown(rows[:SAMPLE_ROWS], wanted) if rows else -1, -len(set(map(len, rows)))
+
+    return max("\"'", key=merit)
 
 
 def find_delimiter(text: str, expected: Collection[str]) -> str:
@@ -56,7 +76,7 @@ def find_delimiter(text: str, expected: Collection[str]) -> str:
         width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
         return _names_shown(rows, wanted), (width > 1) * min(count / max(len(rows), 1), 0.5)
 
-    samples = {delimiter: _sample(text, delimiter) for delimiter in DELIMITERS}
+    samples = {delimiter: _sample(text, delimiter, _quote(text, delimiter, wanted)) for delimiter in DELIMITERS}
     merits = {delimiter: merit(rows) for delimiter, rows in samples.items()}
     best = max(merits, key=merits.__getitem__)
     names, agreement = merits[best]
@@ -71,9 +91,9 @@ def find_delimiter(text: str, expected: Collection[str]) -> str:
     return SPACES if spaced_agreement and (spaced_names, spaced_agreement) > (names, 2 * agreement) else best
 
 
-def _sample(text: str, delimiter: str) -> list[list[str]]:
+def _sample(text: str, delimiter: str, quote: str, most: int | None = SAMPLE_ROWS) -> list[list[str]]:
     try:
-        return list(islice(filter(None, _reader(text, delimiter)), SAMPLE_ROWS))
+        return list(islice(filter(None, _reader(text, delimiter, quote, strict=quote == "'")), most))
     except csv.Error:
         return []
 

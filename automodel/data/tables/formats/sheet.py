@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -24,6 +24,7 @@ class Sheet:
     delimiter: str | None = None
     frame: pd.DataFrame | None = None
     kinds: Mapping[str, str] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
 
     @classmethod
     def of_frame(cls, name: str, frame: pd.DataFrame, kinds: Mapping[str, str] | None = None) -> Self:

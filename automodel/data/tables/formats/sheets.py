@@ -4,7 +4,7 @@ import io
 import re
 import zipfile
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -26,16 +26,15 @@ FENCE = re.compile(r"\A\s*```\w*(?=[\r\n])|```\s*\Z")
 
 @dataclass(frozen=True)
 class Hints:
-    """What is known about a file before it is opened. `expected` are names of its columns.
-
-    `literal` is for models of format version 1, which guessed no encoding and left merged cells empty.
-    """
+    """What is known about a file before it is opened. `expected` are names of its columns."""
 
     expected: Collection[str] = ()
     sheet: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
-    literal: bool = False
+    guess_encoding: bool = True
+    fill_merged: bool = True
+    declared_dates: bool = True
 
 
 def read_sheets(path: Path, hints: Hints) -> list[Sheet]:
@@ -56,12 +55,14 @@ def _read(source: str, name: str, content: bytes, hints: Hints, depth: int) -> l
     if content.startswith(b"PAR1"):
         return [binary.read_parquet(source, name, content)]
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        return _unfolded(source, binary.read_workbook(source, content, not hints.literal), hints)
+        return _unfolded(source, binary.read_workbook(source, content, hints.fill_merged), hints)
     if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with packed.damage_named(source, "a workbook or zip archive"), zipfile.ZipFile(io.BytesIO(content)) as archive:
             if binary.is_workbook(archive.namelist()):
                 binary.check_workbook(source, archive)
-                return _unfolded(source, binary.read_workbook(source, content, not hints.literal), hints)
+                sheets = _unfolded(source, binary.read_workbook(source, content, hints.fill_merged), hints)
+                warnings = binary.unread_merges(source, archive)
+                return [replace(sheet, warnings=warnings) for sheet in sheets]
             refuse_foreign_zip(source, archive.namelist())
             members = packed.zip_members(source, archive, hints.sheet)
     elif re.match(rb"ustar(\0| {2}\0)", content[257:265]):
@@ -80,13 +81,13 @@ def _read(source: str, name: str, content: bytes, hints: Hints, depth: int) -> l
 
 
 def _read_text(source: str, name: str, content: bytes, hints: Hints) -> list[Sheet]:
-    text = decode(source, content, hints.encoding, hints.expected, not hints.literal)
+    text = decode(source, content, hints.encoding, hints.expected, hints.guess_encoding)
     if text[:20].lstrip().startswith("```"):
         text = FENCE.sub("", text)
     if JSON_START.match(text):
         return read_json(source, name, text)
     if ARFF_START.match(text):
-        return [read_arff(source, name, text)]
+        return [read_arff(source, name, text, hints.declared_dates)]
     if not text.strip():
         raise InputError(f"{source} is empty, and not a table. Check that it was saved whole.")
     return _unfolded(source, [read_delimited(source, name, text, hints.delimiter, hints.expected)], hints)

@@ -18,6 +18,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from automodel.compat.tables import VERSION_1
 from automodel.data.tables.formats import sizes
 from automodel.data.tables.opening import Reading, open_table
 from automodel.errors import InputError
@@ -202,7 +203,7 @@ def test_a_merged_cell_holds_for_all_its_rows():
     frame = SHOP.sort_values("town")
     FILE.write_bytes(written(frame.set_index(["town", "order id"]).to_excel))
     assert open_table(FILE, ["price"], Reading()).table.texts("town").tolist() == frame.town.tolist()
-    assert open_table(FILE, ["price"], Reading(literal=True)).table.cell("town", 1) == ""
+    assert open_table(FILE, ["price"], Reading(conventions=VERSION_1)).table.cell("town", 1) == ""
 
 
 def test_a_csv_file_that_a_spreadsheet_put_in_one_column():
