@@ -16,6 +16,7 @@ from automodel.cli.config import CONFIG_NAME, given_keys, read_config, refuse_hi
 from automodel.cli.console import fail, show_messages, without_collections
 from automodel.cli.overrides import explain, open_keys, quote_names
 from automodel.cli.predict import predict as predict  # Installed commands look for it here.
+from automodel.cli.stopping import stoppable
 from automodel.errors import AutomodelError
 from automodel.locations import CONFIG_MODULE
 from automodel.runs.targets import make_importable
@@ -29,11 +30,10 @@ def train() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"
     show_messages()
     try:
-        _run()
+        with stoppable("What is finished is kept, and the same command resumes the run."):
+            _run()
     except (HydraException, OverrideParseException, OmegaConfBaseException) as error:
         fail(explain(error, sys.argv[1:]))
-    except KeyboardInterrupt:
-        fail("Interrupted. The same command resumes the run.", status=130)
 
 
 @hydra.main(config_path=f"pkg://{CONFIG_MODULE}", config_name=CONFIG_NAME, version_base="1.3")

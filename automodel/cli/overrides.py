@@ -24,6 +24,14 @@ NAME_KEYS = {
     "data.labels",
     "data.weight",
 }
+LIST_KEYS = {
+    f"data.{key}"
+    for key in ("numbers", "categories", "dates", "texts", "identifiers", "ignore", "missing", "not_missing")
+}
+# A name in quotes, or what stands between commas. In a list, it may hold brackets that pair up, as in mass [kg].
+_IN_QUOTES = r"""\s*(?:'(?:\\.|[^'])*'|"(?:\\.|[^"])*")"""
+SWEPT_NAME = re.compile(rf"{_IN_QUOTES}|(?:\([^()]*\)|[^,])+")
+LISTED_NAME = re.compile(rf"{_IN_QUOTES}|[^,\[\]](?:\[[^\[\]]*\]|\([^()]*\)|[^,\[\]])*")
 
 
 def open_keys(arguments: Sequence[str]) -> list[str]:
@@ -38,12 +46,24 @@ def quote_names(arguments: Sequence[str]) -> list[str]:
     """Paths and column names may hold anything, and Hydra's grammar takes only a few characters without quotes."""
     sweep, quoted = bool({"-m", "--multirun"} & set(arguments)), []
     for argument in arguments:
-        key, _, text = argument.partition("=")
-        plain = text in ("", "null") or text[0] in "'\"" or (sweep and "," in text) or "${" in text
-        quoted.append(
-            argument if key not in NAME_KEYS or plain else f"{key}={QuotedString(text, Quote.single).with_quotes()}"
-        )
+        key, equals, text = argument.partition("=")
+        name = key.lstrip("+")
+        if name in NAME_KEYS | LIST_KEYS and text not in ("", "null") and "${" not in text:
+            if name in LIST_KEYS and text.startswith("[") and text.endswith("]"):
+                text = LISTED_NAME.sub(_quoted, text)
+            elif sweep and "," in text:
+                text = text if text.startswith("choice(") else SWEPT_NAME.sub(_quoted, text)
+            elif text[0] not in "'\"" and not (name in LIST_KEYS and "," in text):
+                text = QuotedString(text, Quote.single).with_quotes()
+        quoted.append(f"{key}{equals}{text}")
     return quoted
+
+
+def _quoted(match: re.Match[str]) -> str:
+    """What Hydra reads without quotes is left as it is, and so keeps its type."""
+    name = match[0].strip()
+    is_readable = not name or name[0] in "'\"" or re.fullmatch(r"[\w\s./\\:+$%*@?|-]+", name, re.ASCII)
+    return name if is_readable else QuotedString(name, Quote.single).with_quotes()
 
 
 def explain(error: Exception, arguments: Sequence[str]) -> str:

@@ -3,10 +3,12 @@
 import copy
 import hashlib
 import logging
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import reduce
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import yaml
@@ -15,7 +17,7 @@ from automodel.compat.commands import DEFAULTS, ensemble_follows
 from automodel.defaults import MLP
 from automodel.errors import InputError
 from automodel.files import read_versioned
-from automodel.runs.settings import CONFIG, RUN_VERSION, Config, Job, check_same_settings, settings
+from automodel.runs.settings import CONFIG, RUN_VERSION, Config, Job, check_same_settings, flatten, settings
 
 if TYPE_CHECKING:
     from automodel.data.splits import DataSplits
@@ -47,19 +49,19 @@ def follow_earlier_release(job: Job, given: Sequence[str]) -> Job:
 
     `given` are the keys that the user typed.
     """
-    named = bool(job.config.output_dir) and not job.in_sweep
-    folders = [job.folder] if named else sorted(job.folder.parent.glob(f"*-{job.config.method['name']}-*"))
+    folders = [job.folder] if job.is_named else job.folder.parent.glob(f"*-{job.config.method['name']}-*")
     runs = []
     for folder in folders:
         with suppress(InputError, OSError):  # If it is this run's own, the folder's checks say what is wrong with it.
             stored = read_versioned(folder / CONFIG, yaml.safe_load, RUN_VERSION)
-            runs += [(stored.pop("version"), folder, settings(stored))]
+            if job.is_named or flatten(stored).get("data.path") == job.config.data.get("path"):
+                runs.append((stored.pop("version"), folder, settings(stored)))
     for version, folder, stored in sorted((run for run in runs if run[0] < RUN_VERSION), reverse=True):
         theirs = LACKED[version] | {key: value for key, value in stored.items() if key != "data.content"}
         config = _with_former_defaults(job.config, given, theirs, version)
         ours = settings(asdict(config))
         added = {key: value for key, value in ours.items() if key not in theirs and not (value and key in given)}
-        if named or theirs | added == ours:
+        if job.is_named or theirs | added == ours:
             check_same_settings(folder, theirs | added, ours)
             log.info("%s is from an earlier release, and keeps that release's settings.", folder)
             return replace(job, config=config, folder=folder)
@@ -91,19 +93,22 @@ def upgraded(stored: dict[str, Any], ours: dict[str, Any], splits: "DataSplits")
     if stored.pop("version") == RUN_VERSION:
         return stored
     content = stored["data"].get("content")
-    return ours if content in (None, _former_digest(splits)) else ours | {"data": ours["data"] | {"content": content}}
+    if content is None or content == _former_digest(splits, stored["data"], ours["data"]):
+        return ours
+    return ours | {"data": ours["data"] | {"content": content}}
 
 
-def _former_digest(splits: "DataSplits") -> str:
+def _former_digest(splits: "DataSplits", theirs: dict[str, Any], ours: dict[str, Any]) -> str:
+    """It covered the data's path, so that is spelt as it was then."""
     from automodel.fitting.rows import read_rows
 
     source, places = splits.source, splits.places.to_numpy().tolist()
+    if theirs.get("path") != ours.get("path"):
+        then, now = (Path(str(data.get("path"))).expanduser() for data in (theirs, ours))
+        source = replace(source, title=then.name)
+        if source.inputs.get("kind") == "images":
+            places = [[str(then / os.path.relpath(path, now))] for (path,) in places]
     parts = [read_rows(dataset, "data").fingerprint for dataset in (splits.train, splits.test)]
-    fields = {
-        name: getattr(source, name) for name in ["title", "inputs", "class_names", "target", "notes", "feature_names"]
-    }
-    fields["inputs"] = {key: value for key, value in source.inputs.items() if key not in ("ranges", "layout", "rules")}
-    spelt = ", ".join(f"{name}={value!r}" for name, value in fields.items())
-    digest = hashlib.sha256(f"({parts!r}, Source({spelt}), {places!r})".encode())
+    digest = hashlib.sha256(f"({parts!r}, {source.fingerprint}, {places!r})".encode())
     digest.update(b"" if splits.weights is None else splits.weights.tobytes())
     return digest.hexdigest()[:16]

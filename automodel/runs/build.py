@@ -2,13 +2,15 @@
 
 import hashlib
 from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from automodel.data.splits import DataSplits
 from automodel.errors import check_integer, check_number
 from automodel.fitting.rows import read_rows
 from automodel.runs.own_datasets import as_splits
-from automodel.runs.settings import Config
+from automodel.runs.settings import PATH_KEYS, Config
 from automodel.runs.targets import bind, model_function
 
 
@@ -32,13 +34,22 @@ def load_data(config: Config) -> DataSplits:
     return splits
 
 
-def content_digest(splits: DataSplits) -> str:
-    """A hash of the data, so that a run is never resumed on other data."""
-    parts, source = [read_rows(dataset, "data").fingerprint for dataset in (splits.train, splits.test)], splits.source
-    digest = hashlib.sha256(repr((parts, source.target, list(source.class_names), list(source.feature_names))).encode())
-    if splits.weights is not None:
-        digest.update(splits.weights.tobytes())
-    return digest.hexdigest()[:16]
+def described(config: Config, splits: DataSplits) -> dict[str, Any]:
+    """The settings as config.yaml holds them: with a hash of the data, so that no run is resumed on other data."""
+    values = asdict(config)
+    if splits.source.inputs.get("kind") != "pixels":  # The built-in sets have checksums.
+        values["data"]["content"] = hashlib.sha256(repr(_content(config, splits)).encode()).hexdigest()[:16]
+    return values
+
+
+def _content(config: Config, splits: DataSplits) -> list[Any]:
+    paths = [Path(str(path)).expanduser() for key in PATH_KEYS if (path := config.data.get(key))]
+    # A table's bytes are the same on every machine and in every release, which its encoding need not be.
+    if str(config.data["_target_"]).startswith("automodel.") and paths and all(map(Path.is_file, paths)):
+        return [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths]
+    rows = [read_rows(dataset, "data").fingerprint for dataset in (splits.train, splits.test)]
+    names = [splits.source.target, *splits.source.class_names, *splits.source.feature_names]
+    return [rows, names, None if splits.weights is None else splits.weights.tolist()]
 
 
 def model_builder(config: Config, splits: DataSplits) -> Callable[..., Any]:

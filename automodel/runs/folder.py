@@ -15,7 +15,7 @@ from automodel.data.splits import DataSplits
 from automodel.errors import InputError
 from automodel.files import atomic_write, read_versioned
 from automodel.runs.settings import CONFIG, METRICS, RUN_VERSION, check_same_settings, settings
-from automodel.serving.stored import WEIGHTS, load_tensors
+from automodel.serving.stored import DESCRIPTION, IMPUTERS, WEIGHTS, StoredModel, load_tensors
 
 REPORT, ISSUES = "report.html", "label_issues.csv"
 CHECKPOINTS, EVENTS = "checkpoints", "tensorboard"
@@ -77,6 +77,14 @@ class RunFolder:
             file.write(json.dumps({"version": RUN_VERSION, **metrics}, indent=2).encode() + b"\n")
 
     def result(self) -> dict[str, Any] | None:
-        """The metrics, if the run is finished."""
-        finished = all((self.path / name).exists() for name in (METRICS, WEIGHTS, REPORT))
-        return read_versioned(self.path / METRICS, json.loads, RUN_VERSION) if finished else None
+        """The metrics, if the run is finished. A missing file is written again, and a damaged one is refused."""
+        if not all((self.path / name).exists() for name in (METRICS, WEIGHTS, IMPUTERS, DESCRIPTION, REPORT)):
+            return None
+        metrics = read_versioned(self.path / METRICS, json.loads, RUN_VERSION)
+        try:
+            score = f"test_{StoredModel.load(self.path).task.score_name}"
+            if not all(isinstance(metrics.get(name), int | float) for name in (score, "test_loss", "seconds")):
+                raise InputError(f"{self.path / METRICS} is damaged: it lacks the scores. Restore it, or train again.")
+        except InputError as error:
+            raise InputError(f"{error} To train again from the last checkpoint, delete {METRICS} there.") from error
+        return metrics

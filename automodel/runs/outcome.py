@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 from automodel.arrays import Array
 from automodel.data.splits import DataSplits
 from automodel.data.text import write_csv
-from automodel.fitting.tasks import make_task
+from automodel.fitting.tasks import Task, make_task
 from automodel.imputation.record import WEIGHTS, Imputation
 from automodel.runs.build import architecture, model_builder
 from automodel.runs.folder import ISSUES, REPORT, RunFolder
@@ -42,6 +42,7 @@ class Outcome:
     strengths: Mapping[str, Tensor] = field(default_factory=dict)
     coefficients: Sequence[float] = ()
     regions: RegionCalibration | None = None
+    device: str | torch.device = "cpu"  # that it was fitted on, and is scored on
 
 
 def member(kept: Mapping[str, Array]) -> Member:
@@ -52,25 +53,25 @@ def member(kept: Mapping[str, Array]) -> Member:
     return Member(state, **{name: float(value) for name, value in kept.items() if not name.startswith(WEIGHTS)})
 
 
-def _stored_model(outcome: Outcome, config: Config, splits: DataSplits) -> StoredModel:
+def _stored_model(outcome: Outcome, config: Config, splits: DataSplits, task: Task) -> StoredModel:
     source, calibration, regions = splits.source, outcome.calibration or outcome.imputation, outcome.regions
     imputers = [] if calibration is None else list(map(member, calibration.models))
     if regions is None and calibration is not None:
         features = splits.train.tensors[0].numpy() if source.feature_names else None
         regions = calibration.regions(features, splits.weights, splits.groups)
     description = architecture(config, splits), config.imputation.model, source.inputs, list(source.class_names)
-    return StoredModel(*description, outcome.final, imputers, regions)
+    return StoredModel(*description, outcome.final, imputers, regions, task=task)
 
 
 def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: RunFolder) -> dict[str, Any]:
     """Store the model, score it, and write the label issues and the report. Returns the metrics."""
     imputation, metrics, task = outcome.imputation, dict(outcome.metrics), make_task(splits.task)
     task.adapt(splits.train.tensors[1])
-    stored = _stored_model(outcome, config, splits)
+    stored = _stored_model(outcome, config, splits, task)
     stored.save(folder.path)
 
     # From the files just written, so that the report describes what a user will get.
-    predictor = Predictor(folder.path, model_fn=model_builder(config, splits))
+    predictor = Predictor(folder.path, model_fn=model_builder(config, splits), device=outcome.device)
     for name, rows, weights in (("val", splits.val, splits.val_weights), ("test", splits.test, splits.test_weights)):
         if rows is not None:
             forecast = predictor.forecast((inputs for inputs, _ in DataLoader(rows, 128)), LEVEL)

@@ -5,7 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,9 +15,10 @@ from automodel.errors import InputError
 from automodel.files import writing_to
 from automodel.fitting.runtime.process import tune_process
 from automodel.fitting.tasks import Task, make_task
-from automodel.runs.build import content_digest, load_data
+from automodel.runs.build import described, load_data
 from automodel.runs.estimator_run import fit_estimator, uses_estimator
 from automodel.runs.folder import REPORT, RunFolder
+from automodel.runs.memory import check_memory, explaining_shortage
 from automodel.runs.outcome import Outcome, write_outcome
 from automodel.runs.report.wording import number
 from automodel.runs.settings import Config, Job
@@ -26,6 +27,7 @@ from automodel.runs.table_run import TableRun
 log = logging.getLogger(__name__)
 
 
+@explaining_shortage()
 def run(job: Job, remarks: Callable[[Config, DataSplits], Iterable[str]] = lambda config, splits: ()) -> None:
     """Fit the model and write the run folder, unless that is finished already. Then print a summary.
 
@@ -37,12 +39,10 @@ def run(job: Job, remarks: Callable[[Config, DataSplits], Iterable[str]] = lambd
     splits = load_data(job.config)
     if job.config.uses_ensemble and not splits.source.feature_names:
         job = replace(job, config=with_single_network(job.config, "data that is not a table"))
+    stored = described(job.config, splits)
+    job = job.located(stored)
     fit, is_first_rank = _prepare_fit(job, splits)
     config, folder, first_rank = job.config, RunFolder(job.folder), is_first_rank()
-    stored = asdict(config)
-    if splits.source.inputs.get("kind") != "pixels":
-        # So that a run is never resumed on data that has changed. The built-in sets have checksums.
-        stored["data"]["content"] = content_digest(splits)
     for note in splits.source.notes if first_rank else ():
         log.info(note)
     for warning in remarks(config, splits) if first_rank else ():
@@ -58,12 +58,8 @@ def run(job: Job, remarks: Callable[[Config, DataSplits], Iterable[str]] = lambd
         else:
             log.info("This run has already finished.")
     if first_rank:
-        print(
-            _summary(metrics, make_task(splits.task)),
-            f"Run folder: {job.folder}",
-            f"Report: {job.folder / REPORT}",
-            sep="\n",
-        )
+        print(_summary(metrics, make_task(splits.task)))
+        print(f"Run folder: {job.folder}\nReport: {job.folder / REPORT}")
 
 
 def _prepare_fit(job: Job, splits: DataSplits) -> tuple[Callable[[], Outcome], Callable[[], bool]]:
@@ -77,11 +73,12 @@ def _prepare_fit(job: Job, splits: DataSplits) -> tuple[Callable[[], Outcome], C
 
     if uses_estimator(job.config, splits):
         return partial(fit_estimator, job.config, splits), is_first_rank
+    check_memory(job.config, splits)
     network_run = NetworkRun(job, splits)
 
     def fit() -> Outcome:
         try:
-            return network_run.fit()
+            return replace(network_run.fit(), device=network_run.trainers[-1].strategy.root_device)
         except MisconfigurationException as error:
             raise InputError(f"Lightning refuses the trainer's settings: {error}") from error
 

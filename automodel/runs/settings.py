@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -22,9 +22,10 @@ METHOD_KEYS = {
     "early_stopping": ("val_share", "patience"),
 }
 
+PATH_KEYS = ("path", "test_path", "labels")  # of the data, which is known by its content
 # These change where and how fast a run goes, but not its result, so a run may be resumed with other values.
 INCIDENTAL = {
-    "data": ("root", "mirrors", "timeout"),
+    "data": ("root", "mirrors", "timeout", *PATH_KEYS),
     "imputation": ("cache_dir", "n_jobs", "scheduler"),
     "trainer": ("enable_progress_bar", "enable_model_summary", "log_every_n_steps"),
 }
@@ -67,6 +68,19 @@ class Job:
         base = Path(config.output_dir or "runs").expanduser()
         folder = base if config.output_dir and not in_sweep else base / folder_name(asdict(config))
         return cls(config, folder, in_sweep)
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the user chose the folder itself."""
+        return bool(self.config.output_dir) and not self.in_sweep
+
+    def located(self, described: dict[str, Any]) -> Self:
+        """With its final folder, whose name needs the hash of the data in `described`. The file's name is no matter."""
+        if self.is_named or (self.folder / CONFIG).exists():
+            return self
+        name = folder_name(described)
+        same = sorted(self.folder.parent.glob(f"*-{name.rpartition('-')[2]}"))
+        return replace(self, folder=same[0] if same else self.folder.with_name(name))
 
 
 def folder_name(config: dict[str, Any]) -> str:

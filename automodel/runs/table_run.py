@@ -58,4 +58,6 @@ class TableRun:
         metrics: dict[str, Any] = {"model_weights": fitted.model_weights, "choices": fitted.choices}
         metrics["seconds"], imputation = time.perf_counter() - start, fitted.imputation
         regions = imputation.regions(features, splits.weights, splits.groups, fitted.disagreement)
-        return Outcome(final, metrics, imputation, strengths=fitted.strengths, regions=regions)
+        return Outcome(
+            final, metrics, imputation, strengths=fitted.strengths, regions=regions, device=self.options.device
+        )

@@ -37,8 +37,10 @@ def test_a_run_folder_predicts_as_it_did(expected, name):
 @pytest.mark.parametrize("name", RUNS)
 def test_a_finished_run_is_recognised(expected, command, capsys, name):
     Path(name, "report.html").touch()
-    command(*arguments(name))
-    assert "already finished" in capsys.readouterr().err
+    moved = [f"data.path={Path(RUNS[name][1]).resolve()}"] * (name != "digits")
+    for extra in ([], moved):
+        command(*arguments(name), *extra)
+        assert "already finished" in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("ignore:The dirpath has changed")
