@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Installs a wheel, and then a git URL, each into a fresh environment outside the checkout, and uses both commands.
+# The first exports to ONNX, with that extra, and the second to a .pt2 file, which needs none.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
@@ -22,7 +23,8 @@ use() {
   printf 'from torch import nn\ndef network(input_shape, outputs): return nn.Linear(input_shape[0], outputs)\n' >own_models.py
   automodel-train --config-dir conf experiment=table model=own data.path=table.csv data.target=target \
     recipe.epochs=5 output_dir=table imputation.cache_dir=cache
-  automodel-predict run=table input=table.csv model=own_models.network
+  automodel-predict run=table input=table.csv model=own_models.network "export=$1"
+  test -s "$1"
 
   grep -q "<img" digits/report.html
   test "$(wc -l <predictions.csv)" -eq 443
@@ -40,11 +42,12 @@ for kind in wheel git; do
     export PATH="$PWD/env/bin:$PATH"
     if [ "$kind" = wheel ]; then
       pip wheel -q --no-deps --wheel-dir dist "$work/source"
-      pip install -q --no-compile dist/*.whl
+      pip install -q --no-compile "$(echo dist/*.whl)[export]"
+      use model.onnx
     else
       pip install -q --no-compile "git+file://$work/source.git"
+      use model.pt2
     fi
-    use
   )
   rm -rf "${work:?}/$kind"
   echo "Installed from a $kind source, both commands work."
