@@ -42,6 +42,12 @@ FORMER_DEFAULTS: dict[tuple[int, str], dict[str, list[Any]]] = {
     (1, "paper"): {"imputation.folds": [5], "imputation.ratios": [[2.0]]}
     | {"recipe.batch_size": [16], "recipe.epochs": [15], "recipe.lr": [0.03], "recipe.momentum": [0.9]},
 }
+FORMER_FIELDS = ("title", "inputs", "class_names", "target", "notes", "feature_names")  # of a Source
+# A checkpoint needs the inputs that it was trained on, and the hash of the data is theirs too.
+FORMER_READERS = {
+    "automodel.data.tables.load.load_table": "automodel.compat.tables.load_table_as_before",
+    "automodel.data.images.load_images": "automodel.compat.tables.load_images_as_before",
+}
 
 
 def follow_earlier_release(job: Job, given: Sequence[str]) -> Job:
@@ -64,6 +70,7 @@ def follow_earlier_release(job: Job, given: Sequence[str]) -> Job:
         if job.is_named or theirs | added == ours:
             check_same_settings(folder, theirs | added, ours)
             log.info("%s is from an earlier release, and keeps that release's settings.", folder)
+            config.data["_target_"] = FORMER_READERS.get(config.data["_target_"], config.data["_target_"])
             return replace(job, config=config, folder=folder)
     return job
 
@@ -109,6 +116,9 @@ def _former_digest(splits: "DataSplits", theirs: dict[str, Any], ours: dict[str,
         if source.inputs.get("kind") == "images":
             places = [[str(then / os.path.relpath(path, now))] for (path,) in places]
     parts = [read_rows(dataset, "data").fingerprint for dataset in (splits.train, splits.test)]
-    digest = hashlib.sha256(f"({parts!r}, {source.fingerprint}, {places!r})".encode())
+    inputs = {key: value for key, value in source.inputs.items() if key not in ("ranges", "layout", "rules")}
+    fields = vars(source) | {"inputs": inputs}
+    spelt = ", ".join(f"{name}={fields[name]!r}" for name in FORMER_FIELDS)
+    digest = hashlib.sha256(f"({parts!r}, Source({spelt}), {places!r})".encode())
     digest.update(b"" if splits.weights is None else splits.weights.tobytes())
     return digest.hexdigest()[:16]

@@ -1,6 +1,7 @@
 """A run whose model is a linear regression or a tree."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -82,7 +83,9 @@ def _fit_tree(config: Config, splits: DataSplits, features: Array, targets: Arra
     # The future comes from other trees than this one, so its sets and intervals get out-of-fold fits of their own.
     rows = CountedRows.of(features, targets, splits.groups, splits.weights)
     plan = Plan(rounds, folds_for(folds, len(rows.target), rows.groups), (1.0,), seed=config.seed)
-    imputer = partial(_refit_tree, fitted.estimator_, rows, make_task(splits.task), splits.classes)
+    imputer = partial(
+        _refit_tree, fitted.estimator_, rows, splits.fold_features, make_task(splits.task), splits.classes
+    )
     calibration = impute(imputer, rows.target, plan, groups=rows.groups, n_jobs=options["n_jobs"])
     regions = calibration.regions(rows.features, rows.weights, rows.groups)
     curves = pd.DataFrame(
@@ -96,8 +99,17 @@ def _kept_tree(tree: Any, outputs: int) -> dict[str, Array]:
     return {f"{WEIGHTS}{name}": array for name, array in tree_state(tree, outputs).items()}
 
 
-def _refit_tree(template: Any, rows: CountedRows, task: Task, outputs: int, split: Split) -> Fold:
+def _refit_tree(
+    template: Any,
+    rows: CountedRows,
+    fold_features: Callable[[Array], Array] | None,
+    task: Task,
+    outputs: int,
+    split: Split,
+) -> Fold:
     features, targets = rows.features, rows.target
+    if fold_features is not None:  # So that no held-out target is in the features.
+        features = fold_features(np.flatnonzero(rows.counted)[np.unique(split.future)])[rows.counted]
     tree = clone(template).fit(features[split.future], targets[split.future], rows.weights[split.future])
     kept = _kept_tree(tree, outputs)
     predictions = task.predict(torch.from_numpy(kept[f"{WEIGHTS}value"][tree.apply(features)])).numpy()

@@ -48,6 +48,7 @@ class TableRun:
                 seed=config.seed,
                 weights=splits.weights,
                 groups=splits.groups,
+                fold_features=splits.fold_features,
                 folds=config.imputation.folds,
                 n_jobs=config.imputation.n_jobs,
                 on_progress=lambda share: bar.update(task, completed=share),

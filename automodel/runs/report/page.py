@@ -134,7 +134,7 @@ def _examples(findings: Findings, issues: pd.DataFrame) -> Iterator[dict[str, An
         pixels = None
         place = ", ".join(f"{name} {value}" for name, value in list(splits.places.iloc[index].items())[:3])
         if inputs.get("kind") == "images":
-            pixels = read_image(Path(issue["path"]), (3, THUMBNAIL, THUMBNAIL)).transpose(1, 2, 0)
+            pixels = read_image(Path(issue["path"]), (3, THUMBNAIL, THUMBNAIL), inputs.get("range")).transpose(1, 2, 0)
             place = str(Path(*Path(issue["path"]).parts[-2:]))
         elif inputs.get("kind") == "pixels":
             grey = splits.train[index][0][0].numpy() * inputs["std"] + inputs["mean"]
