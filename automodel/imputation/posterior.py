@@ -15,9 +15,11 @@ from automodel.selection.temperature import fit_temperature
 
 FEWEST_JUDGED = 5  # rows in a class, or in a confusion between two
 FEW = 0.05  # of some rows: too few to be a confusion, or to be the mistakes of weak imputers
-EVIDENCE = 2.0  # log likelihood that noise must gain; chance gives that much about one time in forty
-PAIR_EVIDENCE = 4.0  # and each confusion, which was picked from many
-CLEAR_SHARE = 0.15  # of a disagreement, below which it may be the blunders that any model makes
+# Any model blunders, and that looks like a little noise. So noise must gain this much log likelihood over overlap and
+# explain this share of the rows where the imputers disagree with the label: either most of them, or very clearly.
+EVIDENCE = ((2.0, 0.6), (15.0, 0.15))
+PAIR_COST = 4.0  # in log likelihood, for each confusion, since it was picked from many
+LEAST_EXCESS = 0.15  # of the doubted share; perfect imputers would reach 1, and those that only err reach about 0
 SURE = 0.55  # the least belief, on average, in the classes that are suggested in place of labels
 MOST_SWAPPED = 2 / 3  # the rates of a confusion in its two directions, added; 1 is guessing
 STEPS = 10  # of each inner iteration, and half the most of the outer one
@@ -71,8 +73,9 @@ def fit_label_posterior(probabilities: Array, labels: Array, rounds: Sequence[Ar
         belief, noise, gain = _best_model(among_kept, codes)
         weighed = _weigh(belief, noise, codes)
         doubted, disputed = _doubt(weighed, codes).mean(), np.mean(among_kept.argmax(axis=1) != codes)
-        stands_out = doubted > CLEAR_SHARE * disputed and _doubt(weighed * belief, codes).mean() > SURE * doubted
-        if gain > EVIDENCE and stands_out and not _are_weak(rounds, labels, doubted):
+        is_evident = any(gain > least and doubted > share * disputed for least, share in EVIDENCE)
+        is_sure = _doubt(weighed * belief, codes).mean() > SURE * doubted
+        if is_evident and is_sure and not _are_weak(rounds, labels, doubted):
             posterior[np.ix_(judged, kept)], matrix[np.ix_(kept, kept)] = weighed, noise
         else:
             weighed = _weigh(among_kept, _noise_matrix(weighed, codes, with_pairs=False)[0], codes)
@@ -101,8 +104,8 @@ def _fit(probabilities: Array, labels: Array, with_pairs: bool) -> tuple[Array, 
             matrix, pairs = _noise_matrix(_weigh(belief, matrix, labels), labels, with_pairs)
         chances = matrix.T[labels]
         belief = _sharpened(np.log(_unmixed(probabilities, matrix, pairs)), chances)
-        before, merit = merit, np.log((belief * chances).sum(axis=1)).sum() - PAIR_EVIDENCE * pairs.sum()
-        if abs(merit - before) < EVIDENCE / 100:
+        before, merit = merit, np.log((belief * chances).sum(axis=1)).sum() - PAIR_COST * pairs.sum()
+        if abs(merit - before) < 0.02:
             break
     # Classes that are swapped nearly at random may just look alike. That alone is no sign of wrong labels.
     only_look_alike = pairs.any() and (matrix + matrix.T)[pairs].min() > MOST_SWAPPED
@@ -152,7 +155,7 @@ def _are_weak(rounds: Sequence[Array], labels: Array, doubted: float) -> bool:
     agreement = np.mean(np.equal(guesses, labels))
     if len(rounds) == 1:
         return bool(rounds[0].max(axis=1).mean() - agreement > doubted / 2)
-    return bool(np.mean(guesses[0] == guesses[1]) - agreement < CLEAR_SHARE * doubted)
+    return bool(np.mean(guesses[0] == guesses[1]) - agreement < LEAST_EXCESS * doubted)
 
 
 def _sharpened(scores: Array, label_chances: Array) -> Array:

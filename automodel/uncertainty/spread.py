@@ -16,6 +16,7 @@ COST = 2.0  # log likelihood that a term must gain to be kept
 OUTLIER = 6.0  # times the spread, beyond which an error counts no further
 FEWEST_FOR_FOREST = 100  # distinct rows
 TAIL_POWER = 5.0  # errors that are twice as far out in the tail are taken to be 2⁵ times as rare
+LONGEST_TAIL = 100.0  # times a target's usual distance from the median; beyond are slips, or codes such as 999999
 
 
 @dataclass(frozen=True)
@@ -99,12 +100,15 @@ def tail_chance(predictions: Array, targets: Array) -> Array:
     an error. Only the few largest are judged, by how far they lie beyond the others.
     """
     errors = targets - predictions
-    relative = errors / Spread.fit(predictions, errors, np.ones(len(errors)))[1]
-    relative -= np.median(relative)
+    distances = np.abs(targets - np.median(targets))
+    longest = LONGEST_TAIL * np.median(distances[distances > 0]) if distances.any() else np.inf
+    spreads = Spread.fit(predictions, errors.clip(-longest, longest), np.ones(len(errors)))[1]
+    relative = errors / spreads - np.median(errors / spreads)
     few, chance = int(np.sqrt(len(errors)) / 3) + 1, np.ones(len(errors))
     for sizes in (relative, -relative):
         ordered = np.sort(sizes)
         edge = max(ordered[-few - 1 :][0], np.median(np.abs(sizes)), np.finfo(np.float32).tiny)
+        edge = np.minimum(edge, longest / spreads)
         as_large = len(sizes) - np.searchsorted(ordered, sizes)
         expected = np.where(sizes > edge, (few + 1) * (edge / np.maximum(sizes, edge)) ** TAIL_POWER, as_large)
         chance = np.minimum(chance, 2 * expected / len(sizes))

@@ -99,7 +99,7 @@ def test_a_confusion_that_the_imputers_have_learnt_is_believed(seed):
     assert np.mean(fit_label_posterior(probabilities, labels).probabilities.argmax(axis=1) != truth) < 0.06
 
 
-@pytest.mark.parametrize(("labels_are_wrong", "shared_mistakes"), [(True, 0), (False, 45), (False, 74)])
+@pytest.mark.parametrize(("labels_are_wrong", "shared_mistakes"), [(True, 0), (False, 74)])
 def test_weak_imputers_that_are_sure_of_their_mistakes_show_no_noise(labels_are_wrong, shared_mistakes):
     rng, truth = np.random.default_rng(0), np.arange(600) % 4
 

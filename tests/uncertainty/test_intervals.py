@@ -122,6 +122,12 @@ def test_a_long_tail_is_not_called_wrong_but_a_slip_of_a_hundred_times_is(rng, r
     assert flagged.tolist() == ([] if slip == 1 else [0])
 
 
+def test_a_code_for_missing_is_called_wrong_however_many_rows_have_it(rng):
+    predictions, coded = rng.normal(size=500), np.arange(500) < 50
+    chance = tail_chance(predictions, np.where(coded, 999_999, rng.normal(predictions)))
+    np.testing.assert_array_equal(chance < 0.1 / 500, coded)
+
+
 def test_a_calibration_is_left_unchanged_by_use(rng):
     fitted = IntervalCalibration.fit(*houses(rng, 300))
     before, first = pickle.dumps(fitted), fitted.region(np.array([1e5]), 0.9)
