@@ -17,7 +17,7 @@ from automodel.files import atomic_write, read_versioned
 from automodel.runs.settings import CONFIG, METRICS, RUN_VERSION, check_same_settings, settings
 from automodel.serving.stored import DESCRIPTION, IMPUTERS, WEIGHTS, StoredModel, load_tensors
 
-REPORT, ISSUES = "report.html", "label_issues.csv"
+REPORT, ISSUES, PREDICTIONS = "report.html", "label_issues.csv", "test_predictions.csv"
 CHECKPOINTS, EVENTS = "checkpoints", "tensorboard"
 
 
@@ -49,7 +49,9 @@ class RunFolder:
     def _check_same_run(self, config: dict[str, Any], splits: DataSplits) -> None:
         if not (self.path / CONFIG).exists():
             if found := [
-                name for name in (METRICS, WEIGHTS, CHECKPOINTS, REPORT, ISSUES) if (self.path / name).exists()
+                name
+                for name in (METRICS, WEIGHTS, CHECKPOINTS, REPORT, ISSUES, PREDICTIONS)
+                if (self.path / name).exists()
             ]:
                 raise InputError(f"{self.path} holds {found[0]} but no {CONFIG}. Choose another output_dir.")
             return

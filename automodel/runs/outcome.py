@@ -16,8 +16,8 @@ from automodel.data.text import write_csv
 from automodel.fitting.tasks import Task, make_task
 from automodel.imputation.record import WEIGHTS, Imputation
 from automodel.runs.build import architecture, model_builder
-from automodel.runs.folder import ISSUES, REPORT, RunFolder
-from automodel.runs.report.findings import LEVEL, Findings, label_issues
+from automodel.runs.folder import ISSUES, PREDICTIONS, REPORT, RunFolder
+from automodel.runs.report.findings import LEVEL, Findings, label_issues, predictions_table
 from automodel.runs.report.page import write_report
 from automodel.runs.settings import Config
 from automodel.serving.predictor import Predictor
@@ -86,13 +86,15 @@ def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: 
         covered = stored.regions.covers(forecast.region, splits.test.tensors[1].numpy())
         metrics["test_coverage"] = known * float(np.average(covered, weights=splits.test_weights))
     if imputation is not None:
-        metrics |= {name: getattr(imputation, name) for name in ("ratio", "ks_statistic", "ks_pvalue", "noise_rate")}
+        diagnostics = ("ratio", "ks_statistic", "ks_pvalue", "noise_rate", "noise_summary")
+        metrics |= {name: getattr(imputation, name) for name in diagnostics}
         issues = label_issues(imputation, splits)
         write_csv(issues, folder.path / ISSUES)
     strengths = {name: strength.cpu() for name, strength in outcome.strengths.items()}
     findings = Findings(
-        splits, predictor, metrics, forecast, imputation, outcome.curves, strengths, outcome.coefficients
+        splits, predictor, metrics, forecast, imputation, outcome.curves, strengths, outcome.coefficients, covered
     )
+    write_csv(predictions_table(forecast, splits), folder.path / PREDICTIONS)
     write_report(findings, issues, folder.path / REPORT)
     folder.save_metrics(metrics)
     return metrics

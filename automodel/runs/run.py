@@ -89,11 +89,7 @@ def _summary(metrics: dict[str, Any], task: Task) -> str:
     figure = metrics[f"test_{task.score_name}"]
     score = f"{task.score_title} {f'{figure:.2%}' if task.score_is_share else number(figure, 4)}"
     line = f"Test {score}, test loss {metrics['test_loss']:.4f}, in {metrics['seconds']:.0f} s."
-    if metrics.get("noise_rate") == 0:
-        line += " No label is clearly wrong."
-    elif metrics.get("noise_rate") is not None:
-        line += f" An estimated {metrics['noise_rate']:.1%} of the training labels are wrong."
-    return line
+    return f"{line} {metrics.get('noise_summary') or ''}".rstrip()
 
 
 def _prepare_lightning(job: Job) -> None:

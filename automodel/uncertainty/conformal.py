@@ -37,13 +37,6 @@ class Forecast:
     values: Array
     region: Array | None
 
-    def covers(self, targets: Array) -> Array:
-        """Whether each row's region holds its target."""
-        assert self.region is not None
-        if self.values.ndim == 2:
-            return self.region[np.arange(len(targets)), targets]
-        return (self.region[:, 0] <= targets) & (targets <= self.region[:, 1])
-
 
 def threshold(sorted_scores: Array, level: float, weights: Array | None = None) -> float:
     """The score that a new row stays under with probability `level`. `weights` are in the order of the scores."""

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from automodel.arrays import Array
 from automodel.runs.report.wording import short_number
-from automodel.uncertainty.conformal import Forecast
 
 MOST_DOTS, MOST_INTERVALS = 1500, 150
 BLUE, ORANGE = "#2563a8", "#c2500f"
@@ -53,27 +52,27 @@ def reliability(probabilities: Array, labels: Array) -> Figure:
     return figure
 
 
-def is_skewed(forecast: Forecast, targets: Array) -> bool:
+def is_skewed(values: Array, targets: Array) -> bool:
     """Whether most dots would crowd into a corner, unless the axes are logarithmic."""
-    low = min(targets.min(), forecast.values.min())
+    low = min(targets.min(), values.min())
     return bool(low > 0 and targets.max() > 20 * low and np.median(targets) < 0.2 * targets.max())
 
 
-def predicted_and_actual(forecast: Forecast, targets: Array) -> Figure:
+def predicted_and_actual(values: Array, targets: Array, intervals: Array | None, covered: Array | None) -> Figure:
     """A dot for each test row, and the intervals of some."""
-    values, order = forecast.values, np.argsort(forecast.values)
+    order = np.argsort(values)
     dots, some = (order[:: -(-len(order) // most)] for most in (MOST_DOTS, MOST_INTERVALS))
     figure, axes = _axes()
-    skewed = is_skewed(forecast, targets)
+    skewed = is_skewed(values, targets)
     if skewed:
         axes.set(xscale="log", yscale="log")
-    inside = np.ones(len(targets), bool) if forecast.region is None else forecast.covers(targets)
+    inside = np.ones(len(targets), bool) if covered is None else covered
     axes.plot(values[order[[0, -1]]], values[order[[0, -1]]], "--", color="grey")
     for rows, colour in ((dots[inside[dots]], BLUE), (dots[~inside[dots]], ORANGE)):
         axes.plot(values[rows], targets[rows], ".", color=colour, markersize=6 if len(dots) < 200 else 3)
-    if forecast.region is not None:
+    if intervals is not None:
         least = min(targets.min(), values.min()) / 2 if skewed else -np.inf
-        axes.vlines(values[some], *np.maximum(forecast.region[some], least).T, color=BLUE, alpha=0.18, zorder=0)
+        axes.vlines(values[some], *np.maximum(intervals[some], least).T, color=BLUE, alpha=0.18, zorder=0)
     for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
         axis.set_major_locator(
             LogLocator(subs=(1, 3) if high < 500 * low else (1,)) if skewed and high > 10 * low else MaxNLocator(5)

@@ -10,19 +10,19 @@ from torch import Tensor
 from automodel.arrays import Array
 from automodel.data.splits import DataSplits
 from automodel.data.tables.encoding import feature_spans
+from automodel.fitting.tasks import make_task
 
 # All that the model is asked to predict, whatever the table's shape.
 MOST_ROWS, MOST_NUMBERS = 20_000, 1 << 27
 ROWS_EACH, FEWEST_ROWS_EACH, REPEATS = 1000, 100, 5
 BLOCKS = 40  # of neighbouring columns, where there are too many to shuffle one by one
-LEAST_PROBABILITY = 1e-3  # so that one confident mistake cannot decide the order
 
 
 @dataclass(frozen=True)
 class Importance:
     """`rises` pairs each name with the rise in the loss, the largest first. The loss was `before`, on `rows` rows.
 
-    The loss is the mean absolute error, or the log loss. If `in_blocks`, a name stands for a run of columns.
+    The loss is the task's robust one. If `in_blocks`, a name stands for a run of columns.
     """
 
     rises: list[tuple[str, float]]
@@ -63,11 +63,9 @@ def permutation_importance(predict: Callable[[Iterator[Tensor]], Array], splits:
             yield shuffled
 
     predictions = predict(batches())
-    truth = np.resize(truth, len(predictions))
-    if predictions.ndim == 1:
-        losses = np.abs(predictions - truth)
-    else:
-        losses = -np.log(np.maximum(predictions[np.arange(len(truth)), truth], LEAST_PROBABILITY))
+    losses = make_task(splits.task).robust_losses(
+        predictions, np.concatenate([truth] * (len(predictions) // len(rows)))
+    )
     means = np.average(losses.reshape(-1, len(rows)), axis=1, weights=weights[rows])
     rises = means[1:].reshape(len(columns), -1).mean(axis=1) - means[0]
     ranked = [(columns[place][0], float(rises[place])) for place in np.argsort(-rises, kind="stable")]

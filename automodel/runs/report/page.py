@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +17,25 @@ from PIL import Image
 
 from automodel.data.images import read_image
 from automodel.files import atomic_write
-from automodel.imputation.record import FINE, HARD, TOO_SMALL
-from automodel.runs.report import figures, quality, wording
+from automodel.imputation.record import TOO_SMALL
+from automodel.runs.report import figures, wording
+from automodel.runs.report.by_column import partial_dependence, weakest_groups
+from automodel.runs.report.comparison import Comparison
 from automodel.runs.report.findings import LEVEL, Findings
 from automodel.runs.report.importance import permutation_importance, user_columns
+from automodel.runs.report.targets import PARTS, TargetPart
 
 SHOWN_ROWS, SHOWN_IMAGES, THUMBNAIL = 12, 24, 96
-NAMED_CLASSES = 12  # at most, in a confusion matrix
-SHOWN_PAIRS, LEAST_NOISE = 8, 0.005
+LEAST_RISE = 0.01  # of the largest, for a column whose effect is shown
 
 
 def write_report(findings: Findings, issues: pd.DataFrame | None, path: Path) -> None:
     """`issues` is the table of `findings.label_issues`, or None for a run without out-of-fold predictions."""
-    splits = findings.splits
-    with warnings.catch_warnings(action="ignore"):  # An empty or flat plot is not worth a warning.
-        pictures = {name: _address(partial(figure.savefig, dpi=140)) for name, figure in _figures(findings)}
+    splits, part = findings.splits, PARTS[findings.splits.task](findings)
+    with warnings.catch_warnings(action="ignore"):  # Neither a flat plot nor a rough baseline is worth a warning.
+        drawn = chain(part.figures(), _figures(findings))
+        pictures = {name: _address(partial(figure.savefig, dpi=140)) for name, figure in drawn}
+        comparison = Comparison.of(part)
     coefficients = zip(splits.source.feature_names, findings.coefficients, strict=False)
     page = _template().render(
         source=splits.source,
@@ -39,13 +44,15 @@ def write_report(findings: Findings, issues: pd.DataFrame | None, path: Path) ->
         unit="rows" if splits.source.inputs.get("kind") not in ("images", "pixels") else "images",
         weighted=splits.test_weights is not None,
         unknown_share=splits.unknown_label_share,
-        classification=splits.classes > 1,
+        grouped=splits.groups is not None,
+        part=part,
+        comparison=comparison,
+        has_regions=part.region is not None,
         level=LEVEL,
         pictures=pictures,
-        importance=permutation_importance(findings.predictor.values, splits),
         coefficients=sorted(coefficients, key=lambda pair: -abs(pair[1])),
-        doubts=None if issues is None else _doubts(findings, issues),
-        **(_about_classes(findings) if splits.classes > 1 else _about_numbers(findings)),
+        doubts=None if issues is None else _doubts(findings, issues, part.also_shown),
+        **_about_columns(findings, part),
         **_about_method(findings),
     )
     with atomic_write(path) as file:
@@ -57,55 +64,40 @@ def _template() -> Template:
     loader = PackageLoader("automodel.runs.report", "")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, lstrip_blocks=True)
     environment.filters |= {"number": wording.number, "percent": wording.percent, "grouped": "{:,}".format}
+    environment.filters["with_margin"] = wording.with_margin
     return environment.get_template("report.html.jinja")
 
 
-def _about_classes(findings: Findings) -> dict[str, Any]:
-    forecast, splits = findings.forecast, findings.splits
-    counts = quality.confusion(forecast, splits)
-    return {
-        "scores": quality.class_scores(forecast, splits),
-        "region_size": None if forecast.region is None else forecast.region.sum(axis=1).mean(),
-        "confusion": counts.tolist() if splits.classes <= NAMED_CLASSES else None,
-        "mistakes": quality.largest_off_diagonal(counts, SHOWN_PAIRS),
-        "classes": quality.by_class(forecast, splits),
-    }
-
-
-def _about_numbers(findings: Findings) -> dict[str, Any]:
-    forecast, splits = findings.forecast, findings.splits
-    return {
-        "scores": quality.number_scores(forecast, splits),
-        "region_size": None if forecast.region is None else np.median(np.diff(forecast.region)),
-        "skewed": figures.is_skewed(forecast, splits.test.tensors[1].numpy()),
-        "bands": quality.by_size(forecast, splits),
-    }
+def _about_columns(findings: Findings, part: TargetPart) -> dict[str, Any]:
+    splits, predict = findings.splits, findings.predictor.values
+    if (importance := permutation_importance(predict, splits)) is None:
+        return {"importance": None, "groups": None}
+    used = [name for name, rise in importance.rises if rise > max(0, LEAST_RISE * importance.rises[0][1])]
+    dependence = []
+    for column, labels, means in partial_dependence(predict, splits, used, findings.weights):
+        outcome, followed = part.follow(means)
+        dependence.append({"column": column, "labels": labels, "outcome": outcome, "means": followed.tolist()})
+    groups = weakest_groups(splits, used, part.row_errors())
+    return {"importance": importance, "dependence": dependence, "groups": groups}
 
 
 def _about_method(findings: Findings) -> dict[str, Any]:
-    strengths, splits, imputation = findings.strengths, findings.splits, findings.imputation
+    strengths, splits = findings.strengths, findings.splits
     by_column = []
     first = next(iter(strengths.values()), None)
     if first is not None and first.ndim == 2 and first.shape[1] == len(splits.source.feature_names):
         means = first.float().mean(dim=0).numpy()
         by_column = [(name, float(means[span].mean())) for name, span in user_columns(splits)]
-    noise = None if imputation is None or not imputation.noise_rate else imputation.noise_matrix
     return {
         "steps": findings.curves.index.name,
         "by_layer": [(name.removeprefix("model."), float(value.float().mean())) for name, value in strengths.items()],
         "by_column": sorted(by_column, key=lambda pair: -pair[1]),
-        "swaps": [] if noise is None else quality.largest_off_diagonal(noise * (noise > LEAST_NOISE), SHOWN_PAIRS),
+        "imputation": findings.imputation,
     }
 
 
 def _figures(findings: Findings) -> Iterator[tuple[str, Figure]]:
-    splits, forecast, targets = findings.splits, findings.forecast, findings.splits.test.tensors[1].numpy()
-    if splits.classes == 1:
-        yield "predicted", figures.predicted_and_actual(forecast, targets)
-    else:
-        yield "calibration", figures.reliability(forecast.values, targets)
-    if splits.classes > NAMED_CLASSES:
-        yield "confusion", figures.confusion(quality.confusion(forecast, splits))
+    splits = findings.splits
     if not findings.curves.empty:
         yield "curves", figures.curves(findings.curves)
     first = next(iter(findings.strengths.values()), None)
@@ -115,11 +107,10 @@ def _figures(findings: Findings) -> Iterator[tuple[str, Figure]]:
         yield "qq", findings.imputation.qq_plot()
 
 
-def _doubts(findings: Findings, issues: pd.DataFrame) -> dict[str, Any]:
+def _doubts(findings: Findings, issues: pd.DataFrame, also_shown: str) -> dict[str, Any]:
     verdicts, has_pictures = issues["verdict"], findings.splits.source.inputs.get("kind") in ("images", "pixels")
     wrong = issues[issues["probably_wrong"]]
-    # No number is "hard to predict", so there the largest misses are shown.
-    others = issues[verdicts == (HARD if findings.splits.classes > 1 else FINE)]
+    others = issues[verdicts == also_shown]
     shown = pd.concat([wrong, others]).head(SHOWN_IMAGES if has_pictures else SHOWN_ROWS)
     return {
         "wrong": len(wrong),

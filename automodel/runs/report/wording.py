@@ -1,8 +1,10 @@
 """Numbers as people write them, without exponents."""
 
 import math
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -28,3 +30,25 @@ def percent(share: float | None) -> str:
     if 0.9995 <= share < 1:
         return "over 99.9%"
     return "under 0.1%" if 0 < share < 0.0005 else f"{round(100 * share, 1):g}%"
+
+
+def with_margin(value: float, margin: float, is_share: bool) -> tuple[str, str]:
+    """A figure and its margin of error, which is left out where it is next to nothing."""
+    if is_share:
+        return percent(value), percent(margin) if margin >= 0.0005 else ""
+    if abs(value) < margin / 1000:
+        value = 0.0
+    return number(value), number(margin, 2) if margin > abs(value) * 1e-6 else ""
+
+
+def value_text(value: Any) -> str:
+    """A cell of the user's table."""
+    if pd.isna(value):
+        return "missing"
+    if isinstance(value, pd.Timedelta):
+        return "{:02}:{:02}".format(*divmod(round(value.total_seconds() / 60), 60))
+    if isinstance(value, pd.Timestamp):
+        return f"{value:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    return f"{value:.0f}" if 1000 <= abs(value) < 10_000 else number(float(value), 4)  # as in the year 2024

@@ -1,4 +1,5 @@
 import html
+import json
 import os
 import re
 import shutil
@@ -14,10 +15,14 @@ from PIL import Image
 from sklearn import metrics
 from torch.utils.data import TensorDataset
 
+from automodel import Predictor
 from automodel.data.splits import DataSplits, Source
-from automodel.runs.report import importance, quality
+from automodel.runs.report import importance
+from automodel.runs.report.by_column import partial_dependence, weakest_groups
+from automodel.runs.report.comparison import Comparison
 from automodel.runs.report.findings import Findings
 from automodel.runs.report.page import write_report
+from automodel.runs.report.targets import PARTS
 from automodel.runs.report.wording import number, percent
 from automodel.uncertainty.conformal import Forecast
 from tests.data.samples import shop
@@ -34,10 +39,17 @@ def made_up(targets, classes=1, width=3, **more):
     return DataSplits(rows, rows, classes, source=source, **more)
 
 
+def findings_of(splits, predict, strengths=None, **found):
+    forecast, predictor = Forecast(predict([splits.test.tensors[0]]), None), SimpleNamespace(values=predict)
+    return Findings(splits, predictor, {"seconds": 1, **found}, forecast, None, pd.DataFrame(), strengths or {})
+
+
+def part_of(splits, values):
+    return PARTS[splits.task](findings_of(splits, lambda _: values))
+
+
 def words_of(splits, predict, strengths=None, **found):
-    values = predict([splits.test.tensors[0]])
-    predictor, found = SimpleNamespace(values=predict), {"seconds": 1, **found}
-    findings = Findings(splits, predictor, found, Forecast(values, None), None, pd.DataFrame(), strengths or {})
+    findings = findings_of(splits, predict, strengths, **found)
     write_report(findings, None, Path("report.html"))
     page = Path("report.html").read_text(encoding="utf-8").partition("<body>")[2]
     return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
@@ -52,11 +64,7 @@ def test_the_figures_for_classes_are_scikit_learns(classes):
     rng = np.random.default_rng(0)
     labels, weights = rng.integers(classes, size=200), rng.uniform(size=200)
     chances = 0.8 * rng.dirichlet(np.ones(classes), 200) + 0.2 * np.eye(classes)[labels]
-    splits, forecast, answers = (
-        made_up(labels, classes, test_weights=weights),
-        Forecast(chances, None),
-        chances.argmax(1),
-    )
+    part, answers = part_of(made_up(labels, classes, test_weights=weights), chances), chances.argmax(1)
     expected = [
         metrics.accuracy_score(labels, answers, sample_weight=weights),
         metrics.balanced_accuracy_score(labels, answers, sample_weight=weights),
@@ -64,20 +72,82 @@ def test_the_figures_for_classes_are_scikit_learns(classes):
             labels, chances if classes > 2 else chances[:, 1], sample_weight=weights, multi_class="ovr"
         ),
     ]
-    np.testing.assert_allclose([score.model for score in quality.class_scores(forecast, splits)], expected)
-    np.testing.assert_array_equal(quality.confusion(forecast, splits), metrics.confusion_matrix(labels, answers))
-    found = sorted(quality.by_class(forecast, splits), key=lambda item: item["name"])
+    np.testing.assert_allclose([score.value for score in part.measure(chances).values()], expected)
+    np.testing.assert_array_equal(part.confusion, metrics.confusion_matrix(labels, answers))
+    found = sorted(part.by_class(), key=lambda item: item["name"])
     expected = metrics.precision_recall_fscore_support(labels, answers)[:2]
     np.testing.assert_allclose([[item[name] for item in found] for name in ("precision", "recall")], expected)
 
 
 def test_the_figures_for_numbers_are_scikit_learns():
     targets, values, weights = np.random.default_rng(0).uniform(size=(3, 50))
-    scores = quality.number_scores(Forecast(values, None), made_up(targets, weights=weights, test_weights=weights))
+    table = Comparison.of(part_of(made_up(targets, weights=weights, test_weights=weights), values)).table
     mean = np.full(50, np.average(targets, weights=weights))
     figures = metrics.mean_absolute_error, metrics.root_mean_squared_error, metrics.r2_score
     expected = [[figure(targets, answer, sample_weight=weights) for answer in (values, mean)] for figure in figures]
-    np.testing.assert_allclose([[score.model, score.guess] for score in scores], expected, atol=1e-12)
+    np.testing.assert_allclose([[model.value, guess.value] for model, _, guess in table.values()], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("classes", [1, 2, 4])
+def test_an_error_bar_is_twice_the_spread_of_the_figure_over_new_test_rows(classes):
+    rng, found = np.random.default_rng(0), []
+    for _ in range(300):
+        targets = rng.integers(classes, size=200) if classes > 1 else rng.normal(size=200)
+        values = rng.normal(size=(200, classes)) + np.eye(classes)[targets] if classes > 1 else rng.normal(targets, 0.5)
+        part = part_of(made_up(targets, classes, test_weights=rng.uniform(size=200)), values)
+        found.append([(estimate.value, estimate.margin) for estimate in part.measure(values).values()])
+    figures, margins = np.transpose(found)
+    np.testing.assert_allclose(margins.mean(axis=1), 2 * figures.std(axis=1), rtol=0.13)
+
+
+@pytest.mark.parametrize("classes", [1, 2])
+@pytest.mark.parametrize(("truth", "model", "lead"), [(np.square, np.square, 1), (np.positive, np.square, -1)])
+def test_a_linear_model_is_a_fair_rival(classes, truth, model, lead):
+    splits = made_up(np.zeros(500, float if classes == 1 else int), classes)
+    inputs = splits.test.tensors[0][:, 0].double().numpy()
+    splits.test.tensors[1][:] = torch.tensor(truth(inputs) if classes == 1 else truth(inputs) > 0.5)
+    values = model(inputs) if classes == 1 else np.eye(2)[(model(inputs) > 0.5).astype(int)]
+    comparison = Comparison.of(part_of(splits, values))
+    assert comparison.lead == lead
+    assert (list(comparison.table.values())[-1][1].value > 0.99) == (truth is np.positive)
+
+
+def test_the_thresholds_are_scikit_learns():
+    rng = np.random.default_rng(0)
+    chances = rng.uniform(0, 0.6, 1000)
+    labels = (rng.uniform(size=1000) > chances).astype(int)
+    table = part_of(made_up(labels, 2), np.column_stack([chances, 1 - chances])).thresholds()
+    assert [line["rows"] for line in table] == [10, 50, 100, 200]
+    for line in table:
+        expected = metrics.precision_recall_fscore_support(labels == 0, chances >= line["threshold"], average="binary")
+        assert (line["precision"], line["recall"]) == pytest.approx(expected[:2])
+
+
+def test_partial_dependence_is_in_the_columns_own_units():
+    splits = load()
+    size = next(column for column in splits.source.inputs["columns"] if column["name"] == "Größe")
+    places = [splits.source.feature_names.index(name) for name in ("Größe", "town = bern")]
+
+    def predict(batches):
+        standardised, is_bern = torch.cat(list(batches)).double().numpy()[:, places].T
+        return 3 * (standardised * size["scale"] + size["centre"]) + 100 * is_bern
+
+    by_size, by_town, by_day = partial_dependence(predict, splits, ["Größe", "town", "day"], np.ones(len(splits.test)))
+    np.testing.assert_allclose(np.diff(by_size.means), 3 * np.diff(np.array(by_size.values, float)), rtol=1e-4)
+    rises = (by_town.means - by_town.means.min()).round()
+    assert dict(zip(by_town.values, rises, strict=True)) == {town: 100 * (town == "Bern") for town in by_town.values}
+    assert pd.to_datetime(by_day.values).is_monotonic_increasing
+
+
+def test_a_weak_group_is_named_and_chance_is_not():
+    splits, rng = made_up(np.zeros(400), width=20), np.random.default_rng(0)
+    assert sum(bool(weakest_groups(splits, [], np.abs(rng.normal(size=400)))) for _ in range(20)) <= 2
+    column = splits.test.tensors[0][:, 7].numpy()
+    errors, high = np.abs(rng.normal(size=400)), column > np.quantile(column, 0.75)
+    errors[high] *= 3
+    (group,) = weakest_groups(splits, [], errors)
+    ends = f"{number(column[high].min(), 4)} to {number(column.max(), 4)}"
+    assert group == ("x7", ends, 100, pytest.approx(errors[high].mean()))
 
 
 def test_importance_has_its_closed_form():
@@ -122,13 +192,20 @@ def test_numbers_have_no_exponents():
 
 def test_the_page_answers_the_owners_questions_in_order():
     choices = {"inputs": {"chosen": "generated", "held_out_loss": {"observed": 0.31, "generated": 0.27}}}
+    choices["my_own"] = {"chosen": "not tried: it is Tuesday", "held_out_loss": {}}
     splits = load(CLEAN + "Source: our books,,,,,\n")
     found = {"choices": choices, "model_weights": {"trees": 0.25, "networks": 0.75}}
     words = words_of(splits, lambda rows: 2e4 * first_feature(rows), {"1.weight": torch.tensor(0.0)}, **found)
     order = [
         *("no better than that", "How good is it?", "R²", "Is anything wrong with my data?", "Source: our books"),
-        *("Where does it go wrong?", "Which columns matter?", "Which rows should I look at?"),
-        *("What did the method decide?", "observed 0.31 generated 0.27", "augmentation", "networks 75% trees 25%"),
+        *(
+            "Where does it go wrong?",
+            "Which columns matter?",
+            "Which way, and how much?",
+            "Which rows should I look at?",
+        ),
+        *("What did the method decide?", "My own: not tried: it is Tuesday", "Inputs: generated"),
+        *("observed 0.31 generated 0.27", "networks 75% trees 25%"),
     ]
     assert sorted(order, key=words.index) == order
     assert re.search(r"average error of \d\d,\d00 ", words)
@@ -152,6 +229,11 @@ def test_the_report_is_one_file_in_which_users_text_stays_text(report):
     assert "<script" not in page
     assert page.count("<img") == page.count('<img src="data:image/png') == 3
     assert f"'{HOSTILE}" in set(pd.read_csv("run/label_issues.csv")["given"])
+    tested = pd.read_csv("run/test_predictions.csv")
+    again = Predictor("run").predict("shop.csv").set_index("row").loc[tested["row"]]
+    np.testing.assert_allclose(tested["confidence"], again["confidence"], rtol=1e-5)
+    error = json.loads(Path("run/metrics.json").read_text())["test_error"]
+    assert (tested["actual"] != tested["prediction"]).mean() == pytest.approx(error)
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on the PATH")
