@@ -27,19 +27,22 @@ log = logging.getLogger(__name__)
 # The keys that a version lacked, with the values that do what it did. Any other new key keeps today's default.
 LACKED = {1: {"imputation.future_weight": 0.0, "imputation.multiples": None, "imputation.inputs": "observed"}, 2: {}}
 # For each version and recipe, the defaults that have changed since. Some depended on the experiment.
+_IMPUTER = {"penalty": "l1", "per": "weight", "rule": "mean", "lr": 0.03, "momentum": 0.9, "every": 4}
+_IMPUTER |= {"initial_strength": 0.0, "biases": False}
+_PAPER: dict[str, list[Any]] = {"imputation.imputer.penalty": ["l1"], "imputation.imputer.per": ["weight"]}
 _FAST: dict[str, list[Any]] = {
     "recipe.every": [16],
     "imputation.ratios": [[1.0], [2.0]],
     "imputation.future_weight": [0.7],
     "imputation.multiples": [[0.0, 0.3, 1.0]],
-    "imputation.imputer.lr": [0.03],
-    "imputation.imputer.momentum": [0.9],
-    "imputation.imputer.every": [4],
+    **{f"imputation.imputer.{key}": [value] for key, value in _IMPUTER.items()},
 }
 FORMER_DEFAULTS: dict[tuple[int, str], dict[str, list[Any]]] = {
     (2, "fast"): _FAST,
     (1, "fast"): _FAST | {"recipe.every": [8]} | {key: [value] for key, value in LACKED[1].items()},
-    (1, "paper"): {"imputation.folds": [5], "imputation.ratios": [[2.0]]}
+    (2, "paper"): _PAPER,
+    (1, "paper"): _PAPER
+    | {"imputation.folds": [5], "imputation.ratios": [[2.0]]}
     | {"recipe.batch_size": [16], "recipe.epochs": [15], "recipe.lr": [0.03], "recipe.momentum": [0.9]},
 }
 FORMER_FIELDS = ("title", "inputs", "class_names", "target", "notes", "feature_names")  # of a Source
@@ -66,7 +69,12 @@ def follow_earlier_release(job: Job, given: Sequence[str]) -> Job:
         theirs = LACKED[version] | {key: value for key, value in stored.items() if key != "data.content"}
         config = _with_former_defaults(job.config, given, theirs, version)
         ours = settings(asdict(config))
-        added = {key: value for key, value in ours.items() if key not in theirs and not (value and key in given)}
+        chosen = {*given} - {key.partition(".")[0] for key in theirs}  # keys, and groups that are new
+        added = {
+            key: value
+            for key, value in ours.items()
+            if key not in theirs and not (value and {key, key.partition(".")[0]} & chosen)
+        }
         if job.is_named or theirs | added == ours:
             check_same_settings(folder, theirs | added, ours)
             log.info("%s is from an earlier release, and keeps that release's settings.", folder)

@@ -25,7 +25,7 @@ from automodel.runs.report.findings import LEVEL, Findings
 from automodel.runs.report.importance import permutation_importance, user_columns
 from automodel.runs.report.targets import PARTS, TargetPart
 
-SHOWN_ROWS, SHOWN_IMAGES, THUMBNAIL = 12, 24, 96
+SHOWN_ROWS, SHOWN_IMAGES, THUMBNAIL = 8, 24, 96
 LEAST_RISE = 0.01  # of the largest, for a column whose effect is shown
 
 

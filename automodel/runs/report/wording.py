@@ -36,8 +36,8 @@ def with_margin(value: float, margin: float, is_share: bool) -> tuple[str, str]:
     """A figure and its margin of error, which is left out where it is next to nothing."""
     if is_share:
         return percent(value), percent(margin) if margin >= 0.0005 else ""
-    if abs(value) < margin / 1000:
-        value = 0.0
+    if abs(value) < margin:  # No digits beyond those of the margin.
+        value = round(value, 1 - math.floor(math.log10(margin)))
     return number(value), number(margin, 2) if margin > abs(value) * 1e-6 else ""
 
 
