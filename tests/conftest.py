@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from automodel.fitting.imputer import NetworkImputer
 from tests import real_data
 
 pytest_plugins = ["tests.commands"]
@@ -40,3 +41,11 @@ def mnist_root():
     if not real_data.has_mnist():
         pytest.skip(real_data.NEEDS_MNIST)
     return real_data.ROOT
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    """The trials and imputers that are fitted, in order."""
+    calls, original = [], NetworkImputer.__call__
+    monkeypatch.setattr(NetworkImputer, "__call__", lambda self, split: calls.append(split) or original(self, split))
+    return calls

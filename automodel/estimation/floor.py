@@ -3,6 +3,7 @@
 from torch import Tensor
 
 FLOOR_WINDOW = 25  # updates
+SHARED_PART = 0.2  # A weight's own floor is at least this share of its tensor's, so that an idle weight has one too.
 
 
 def next_floor(
@@ -18,5 +19,9 @@ def next_floor(
         updates: How many looks came before this one.
     """
     target = (squared_gap / squared_direction).nan_to_num_(0, 0, 0).mul_(scale)
-    # A tenth of the updates so far, so that a short run forgets the large gradients that it began with.
-    return floor.square().lerp_(target, 1 / min(1 + updates / 10, FLOOR_WINDOW)).sqrt_()
+    return floor.square().lerp_(target, floor_rate(updates)).sqrt_()
+
+
+def floor_rate(updates: float) -> float:
+    """One over a tenth of the updates so far, so that a short run forgets the large gradients that it began with."""
+    return 1 / min(1 + updates / 10, FLOOR_WINDOW)

@@ -30,6 +30,19 @@ def future_gradients(loss: Tensor, parameters: Sequence[Tensor]) -> list[Tensor 
     return [next(found) if parameter.requires_grad else None for parameter in parameters]
 
 
+def added(total: Gradients | None, more: Gradients | None) -> Gradients | None:
+    """The sum of two batches' gradients. None stands for no batch, or for a parameter that a batch did not use."""
+    if total is None or more is None:
+        return more if total is None else total
+    return [_add(first, second) for first, second in zip(total, more, strict=True)]
+
+
+def _add(total: Tensor | None, grad: Tensor | None) -> Tensor | None:
+    if total is None or grad is None:
+        return grad if total is None else total
+    return grad + total if total.is_sparse else total + grad
+
+
 def mean_over_ranks(
     gradients: Gradients, parameters: Sequence[Tensor], mean: Callable[[Tensor], Tensor], complete: bool = True
 ) -> list[Tensor | None]:

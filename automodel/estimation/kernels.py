@@ -60,6 +60,16 @@ def update_and_add(
     _add_each(direction, scalars[3:4], weight, grad, rule.strength(state, scalars[1]))
 
 
+def over_own_floor(
+    setting: tuple[Any, ...], scalars: Sequence[Any], weight: Tensor, grad: Tensor, future: Tensor, *state: Tensor
+) -> None:
+    """Move each weight's floor toward the standard error of its own gradient, and then its λ by the given kernel."""
+    (kernel, *inner), (usable, scale, shared, rate, *others), (floor, *rest) = setting, scalars, state
+    target = _if_usable(grad.to(floor.dtype).square().mul_(2 * scale).add_(shared), usable)
+    change = floor.square().mul_(1 - rate).addcmul_(target, rate).sqrt_().sub_(floor)
+    kernel(tuple(inner), [usable, floor.add_(change), change, *others], weight, grad, future, *rest)
+
+
 def _statistics(
     direction: Direction, usable: Tensor, weight: Tensor, current: Tensor, future: Tensor
 ) -> tuple[Tensor, Tensor]:

@@ -7,15 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from automodel.compat.checkpoints import todays_learner_state
 from automodel.errors import InputError, check_integer, check_version
 from automodel.estimation import fusion, kernels
-from automodel.estimation.floor import next_floor
+from automodel.estimation.floor import SHARED_PART, floor_rate, next_floor
 from automodel.estimation.gradients import Gradients, dense, lookup_tables
 from automodel.estimation.options import Options
 from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimation.rules import SHORTEST_RUN, Clock
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 THIN_AFTER, THINNING = 128, 4  # steps, and how many times fewer updates follow them
 
 
@@ -84,20 +85,18 @@ class PenaltyLearner:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a `state_dict` of the same shapes, `penalty`, `per`, `rule` and `toward`."""
         check_version("This Regularizer state", state.get("version"), STATE_VERSION)
+        state = todays_learner_state(state)
         for key, ours in self._layout().items():
-            if (theirs := {"toward": "zero", **state["layout"]}[key]) != ours:
+            if (theirs := state["layout"][key]) != ours:
                 raise InputError(
                     f"The saved strengths have {key}={theirs!r}, and this run has {key}={ours!r}. "
                     "Use the model and settings that they were saved with, or start afresh."
                 )
-        self._steps, self.lr_scale = state["steps"], state["lr_scale"]
-        self.multiple = state.get("multiple", 1.0)
+        self._steps, self.lr_scale, self.multiple = state["steps"], state["lr_scale"], state["multiple"]
         self._states = {key: [tensor.clone() for tensor in saved] for key, saved in state["states"].items()}
-        self._tables, self._anchors = set(state.get("tables", ())), dict(state.get("anchors", {}))
+        self._tables, self._anchors = set(state["tables"]), dict(state["anchors"])
         if self._options.floor is None:
-            # Version 1 did not store the height, and its default was 0 or 1.
-            had_floor = state["version"] == 1 and any(bool(saved[0] > 0) for saved in self._states.values())
-            self.floor_height = state.get("floor_height", float(had_floor))
+            self.floor_height = state["floor_height"]
 
     @property
     def wants_future(self) -> bool:
@@ -191,7 +190,7 @@ class PenaltyLearner:
         sharing: dict[int, list[list[Tensor]]] = {}
         gaps: dict[int, Tensor] = {}
         for index in trainable:
-            weight, key, floor = self.parameters[index], self._key(index), self._state(index)[0]
+            weight, key, floor = self.parameters[index], self._key(index), self._shaped_floor(index)
             gradients = [dense(weight.grad, weight), dense(future[index], weight)]
             sharing.setdefault(key, []).append([self._offset(index), *gradients])
             measure = kernels.twice_squared_current if self.paired else kernels.squared_gap
@@ -209,20 +208,7 @@ class PenaltyLearner:
         floor, *state = self._states[key]
         clock = Clock(self._steps, self._assumed_length(2), self.lr_scale, self._every)
         if self._options.per == "weight":
-            weight = members[0][0]
-            mean_squared_direction = self._mean_squared_direction(weight, usable)
-            floor_change = self._move_floor(floor, squared_gap, mean_squared_direction * weight.numel(), usable)
-            scalars = [
-                usable,
-                floor,
-                floor_change,
-                self.multiple,
-                *(usable * rate for rate in self._rule.rates(state, mean_squared_direction, clock)),
-            ]
-            kernel = kernels.update_and_add if self._update_adds_penalty(key) else kernels.update_each_weight
-            fusion.run(
-                kernel, fused, (self._rule, self._direction, self._spares_unused()), scalars, [*members[0], *state]
-            )
+            self._update_each_weight(key, members[0], squared_gap, usable, clock, fused)
             return
         sums = [
             fusion.run(kernels.shared_statistics, fused, self._direction, [usable.to(member[0].device)], member).to(
@@ -240,6 +226,27 @@ class PenaltyLearner:
             floor,
             floor_change,
         )
+
+    def _update_each_weight(
+        self, key: int, tensors: list[Tensor], squared_gap: Tensor, usable: Tensor, clock: Clock, fused: bool
+    ) -> None:
+        (floor, *state), size = self._states[key], tensors[0].numel()
+        mean_squared_direction = self._mean_squared_direction(tensors[0], usable)
+        rates = [usable * rate for rate in self._rule.rates(state, mean_squared_direction, clock)]
+        kernel = kernels.update_and_add if self._update_adds_penalty(key) else kernels.update_each_weight
+        setting = (self._rule, self._direction, self._spares_unused())
+        if self._has_own_floors():
+            scale = self.floor_height**2 / (self.epoch_steps or 1)
+            shared = squared_gap * (scale * SHARED_PART**2 / max(size, 1))
+            scalars = [usable, scale, shared, usable * floor_rate(self._steps / self._every), self.multiple, *rates]
+            fusion.run(kernels.over_own_floor, fused, (kernel, *setting), scalars, [*tensors, floor, *state])
+        else:
+            floor_change = self._move_floor(floor, squared_gap, mean_squared_direction * size, usable)
+            fusion.run(kernel, fused, setting, [usable, floor, floor_change, self.multiple, *rates], [*tensors, *state])
+
+    def _has_own_floors(self) -> bool:
+        """Trusted labels leave a paired gap at zero and λ on its floor, so there each weight needs its own."""
+        return self.paired and self._options.per == "weight" and bool(self.epoch_steps)
 
     def _move_floor(self, floor: Tensor, squared_gap: Tensor, squared_direction: Tensor, usable: Tensor) -> Tensor:
         """Track the standard error of an epoch's gradient, in the units of λ. Returns how far the floor rose."""
@@ -269,6 +276,15 @@ class PenaltyLearner:
     def _strength(self, index: int) -> Tensor:
         floor, *state = self._state(index)
         return self._rule.strength(state, floor).to(self.parameters[index].device)
+
+    def _shaped_floor(self, index: int) -> Tensor:
+        """A fit may go on from the state of one whose floors were of the other kind."""
+        state = self._state(index)
+        if self._has_own_floors() and state[0].shape != state[1].shape:
+            state[0] = torch.empty_like(state[1]).copy_(state[0])
+        elif not self._has_own_floors() and state[0].ndim:
+            state[0] = state[0].square().mean().sqrt()
+        return state[0]
 
     def _state(self, index: int) -> list[Tensor]:
         key = self._key(index)

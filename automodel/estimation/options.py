@@ -1,20 +1,19 @@
 """The settings of the λ step, with their defaults and checks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from automodel.defaults import METHOD, RECIPE
 from automodel.errors import InputError, check_choice, check_integer, check_number
 from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimation.rules import ClampedAdam, Rule, RunningMean
 
-REGRESSION_FLOOR = 1.0  # standard errors
 EPSILON = 1e-8
 
 
-def default_floor(penalty: str, regression: bool) -> float:
-    """The floor for a task that is known, in standard errors. Under L2 a floor would feed on its own shrinkage."""
-    return REGRESSION_FLOOR if regression and penalty == "l1" else 0.0
+def default_floor(penalty: str, height: float) -> float:
+    """The floor's `height` in standard errors, but none under L2, where a floor would feed on its own shrinkage."""
+    return height if penalty == "l1" else 0.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,10 @@ class Options:
     def leaves_amount_open(self) -> bool:
         """Whether held-out rows may decide how much penalty there is. A user who has said how much gets just that."""
         return (self.penalty, self.lr, self.floor, self.initial_strength) == ("l1", None, None, 0)
+
+    def opened(self) -> "Options":
+        """The same, but with the amount of penalty left open."""
+        return replace(self, penalty="l1", lr=None, floor=None, initial_strength=0.0)
 
     def build_rule(self) -> Rule:
         """The rule that moves λ."""

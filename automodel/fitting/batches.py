@@ -1,74 +1,58 @@
-"""Training batches that draw on the future: generated inputs, and targets moved toward the posterior."""
+"""From observed rows to the batch that is trained on, and its future. Trials and the final fit share this."""
 
+import hashlib
 from typing import Any
 
 import torch
-from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
-from torch.nn import functional
 
 from automodel.arrays import Array
-from automodel.fitting.generated import Generation, Transform
-from automodel.fitting.rows import moved
+from automodel.fitting.regularizers import Batch, Clock
+from automodel.fitting.regularizers.mix import Mix
+from automodel.fitting.rows import moved, on_device
+from automodel.fitting.tasks import Task
+
+
+class FutureTargets:
+    """What the posterior expects of each row: class probabilities, or a mean. Its `repr` is part of a cache key."""
+
+    def __init__(self, expectation: Array) -> None:
+        self.values = torch.as_tensor(expectation, device="cpu")
+        self._digest = hashlib.sha256(expectation.round(3).tobytes()).hexdigest()
+
+    def __repr__(self) -> str:
+        return self._digest
 
 
 class BatchServer:
-    """Turns each observed batch into the one that is trained on, and remembers it for the paired future.
+    """Gives each batch its future targets, and applies the regularisers to it.
 
     Args:
-        generation: How inputs are generated, with the user's `transform` if they have one.
-        future: Each row's class probabilities, or its mean. None where the future agrees with every target.
-        weight: The share of the future in the targets that the weights learn from.
-        soft: Whether the module reads `soft_targets`. Otherwise labels are drawn with those probabilities.
+        future: None where the future agrees with every given target.
+        soft: Whether the loss takes expectations as targets. Otherwise labels are drawn with those probabilities.
         device: The model's.
     """
 
-    def __init__(
-        self,
-        generation: Generation,
-        transform: Transform | None,
-        future: Array | None,
-        weight: float,
-        soft: bool,
-        device: torch.device,
-    ) -> None:
-        self._generation, self._transform, self._device = generation, transform, device
-        self._future = None if future is None else torch.as_tensor(future)
-        self._weight, self._soft = weight, soft
-        self._paired: list[Any] = []
-        self.soft_targets: Tensor | None = None
+    def __init__(self, mix: Mix, task: Task, future: FutureTargets | None, soft: bool, device: torch.device) -> None:
+        self._mix, self._task, self._future, self._device = mix, task, future, device
+        self._soft, self.clock = soft and future is not None, Clock()
 
-    def serve(self, batch: list[Any], rows: Tensor, seed: int, progress: float) -> list[Any]:
-        """`rows` are the batch's places in the training set, and `progress` is the share of the run that is done."""
-        inputs, observed = batch
-        if self._generation != Generation():
-            inputs = self._generation.apply(
-                apply_to_collection(inputs, Tensor, moved, self._device), seed, progress, self._transform
-            )
-        current, future = (observed, observed) if self._future is None else self._targets(observed, rows, seed)
-        self._paired = [inputs, future]
-        return [inputs, current]
-
-    def paired_batch(self) -> list[Any]:
-        """The inputs that were last served, with their future targets."""
-        return list(self._paired)
-
-    def _targets(self, observed: Tensor, rows: Tensor, seed: int) -> tuple[Tensor, Tensor]:
-        assert self._future is not None
-        future = self._future[rows]
-        if future.ndim == 1:
-            # The weights keep the observed numbers: a mean of the imputers' would only blur them.
-            return observed, _like(future if observed.is_floating_point() else future.round(), observed)
-        if self._soft:
-            future = moved(future.float(), observed.device)
-            given = functional.one_hot(observed.reshape(-1).long(), future.shape[1])
-            self.soft_targets = future.lerp(given.to(future), 1 - self._weight)
-            return observed, future
-        generator = torch.Generator().manual_seed(seed + 1)
-        drawn = _like(torch.multinomial(future, 1, generator=generator), observed)
-        from_future = _like(torch.rand(len(rows), generator=generator) < self._weight, observed).bool()
-        return torch.where(from_future, drawn, observed), drawn
+    def serve(self, inputs: Any, given: Tensor, rows: Tensor, seed: int) -> Batch:
+        """`rows` are the batch's places in the training set."""
+        inputs, future = on_device(inputs, self._device), None
+        if self._future is not None and self._soft:
+            future = moved(self._future.values[rows], given.device, _precision(given))
+            given = self._task.as_soft(given, future)
+        elif self._future is not None:
+            drawn = self._task.as_given(self._future.values[rows], torch.Generator().manual_seed(seed + 1))
+            future = moved(like_targets(drawn, given), given.device).view_as(given)
+        return self._mix.on_batch(Batch(inputs, given, future, self._soft, seed, self.clock))
 
 
-def _like(values: Tensor, observed: Tensor) -> Tensor:
-    return moved(values.to(observed.dtype), observed.device).view_as(observed)
+def like_targets(values: Tensor, given: Tensor) -> Tensor:
+    """In the type of the given targets. Counts are rounded, since a cast would take them all toward zero."""
+    return (values.round() if values.is_floating_point() and not given.is_floating_point() else values).to(given.dtype)
+
+
+def _precision(given: Tensor) -> torch.dtype:
+    return torch.promote_types(given.dtype, torch.float32)

@@ -1,19 +1,60 @@
-"""A hash of what a model computes, for the imputation cache."""
+"""Hashes of the data and of what a model computes, for the imputation cache."""
 
 import hashlib
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from automodel.errors import InputError
+from automodel.fitting.imputer import NetworkImputer, fresh_model
 from automodel.fitting.randomness import forked_randomness
+from automodel.fitting.regularizers.augmentation import Transform, try_transform
+from automodel.fitting.rows import hash_tensor, model_inputs
 from automodel.fitting.traces import preserved_state
+
+# Raise this when a change to the training loop or a regulariser changes its results, so that no fold outlives it.
+REVISION = 2
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """All that decides a fold, but for what its `Trial` holds."""
+
+    rows: str
+    model: str
+    task: str
+    keeps_weights: bool
+    workers: int  # They change the draws of a dataset's random augmentation.
+    device: str
+    transform: str | None
+    regularizers: str
+    revision: int = REVISION
+
+    @classmethod
+    def of(
+        cls, imputer: NetworkImputer, workers: int, transform: Transform | None, regularizers: Iterable[Any]
+    ) -> Self:
+        """It tries the model and the transform on a few rows."""
+        rows, model, device = imputer.rows, fresh_model(imputer.model_fn), imputer.placement.device
+        outputs = probe(model, lambda: model_inputs(rows.first_inputs(), model))
+        own = [type(item) for item in regularizers if not type(item).__module__.startswith("automodel.")]
+        return cls(
+            rows.fingerprint,
+            model_fingerprint(model, outputs),
+            imputer.task,
+            imputer.keep_weights,
+            workers if rows.inputs is None else 0,
+            device.type,
+            None if transform is None else batches_fingerprint(try_transform(transform, rows.first_inputs(), device)),
+            "".join(map(_source, own)),
+        )
 
 
 @torch.no_grad()
@@ -44,8 +85,7 @@ def model_fingerprint(model: nn.Module, outputs: list[Tensor]) -> str:
         digest.update(re.sub(r" at 0x[0-9a-f]+", "", description).encode())
     for kind in dict.fromkeys(map(type, model.modules())):
         if not kind.__module__.startswith("torch."):
-            with suppress(OSError, TypeError):  # A class from an interactive prompt has no source.
-                digest.update(inspect.getsource(kind).encode())
+            digest.update(_source(kind).encode())
     for name, tensor in [*model.named_parameters(), *model.named_buffers()]:
         digest.update(f"{name} {tensor.requires_grad}".encode())
         hash_tensor(digest, tensor.to_dense())
@@ -62,11 +102,10 @@ def batches_fingerprint(batches: list[Any]) -> str:
     return digest.hexdigest()
 
 
-def hash_tensor(digest: "hashlib.blake2b", tensor: Tensor) -> None:
-    """Add a tensor's type, shape and values to a digest."""
-    digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
-    flat = tensor.detach().cpu().reshape(-1)
-    digest.update(flat.clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy().data)
+def _source(kind: type) -> str:
+    with suppress(OSError, TypeError):  # A class from an interactive prompt has none.
+        return inspect.getsource(kind)
+    return ""
 
 
 def _is_plain(value: object) -> bool:

@@ -1,6 +1,6 @@
 """Which of a model's parameters are penalised, by name, as that changes during a run."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
@@ -30,6 +30,11 @@ def is_anything(name: str, parameter: nn.Parameter) -> bool:
 def named_parameters(module: nn.Module) -> dict[str, nn.Parameter]:
     """Tied parameters appear once, and names are the same with and without `torch.compile`."""
     return {name.replace("_orig_mod.", ""): parameter for name, parameter in module.named_parameters()}
+
+
+def counterpart(name: str, names: Iterable[str]) -> str | None:
+    """What a module that holds a model as an attribute calls that model's parameter."""
+    return min((other for other in names if f".{other}".endswith(f".{name}")), key=len, default=None)
 
 
 def select(module: nn.Module, optimizer: Optimizer, predicate: Predicate) -> dict[str, nn.Parameter]:

@@ -11,10 +11,9 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_collate
 
 from automodel.errors import InputError
-from automodel.fitting.fingerprint import hash_tensor
 from automodel.fitting.randomness import forked_randomness, random_state_digest
 
-CHUNK = 256
+CHUNK, PROBE_ROWS = 256, 4
 MAX_HELD_BYTES = 2 << 30
 DEVICE_SHARE = 0.25  # of the free memory; the rest is left to the model
 
@@ -38,8 +37,13 @@ class Rows:
         """A whole batch, as `DataLoader` asks for it."""
         rows = moved(torch.as_tensor(indices), self.targets.device)
         if self.inputs is None:
-            return [default_collate([self.dataset[index][0] for index in indices]), self.targets[rows]]
+            return [default_collate([self.dataset[int(index)][0] for index in indices]), self.targets[rows]]
         return [self.inputs.index_select(0, rows), self.targets.index_select(0, rows)]
+
+    def first_inputs(self) -> Any:
+        """A batch of a few rows, which is the same each time."""
+        with forked_randomness(0):
+            return self.__getitems__(range(min(PROBE_ROWS, len(self))))[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """As arrays, which joblib shares between its processes, and which name no GPU of this machine."""
@@ -59,6 +63,11 @@ class Rows:
 def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """Without waiting where that is safe, which is only toward CUDA: elsewhere the copy may be read unfinished."""
     return tensor.to(device, dtype, non_blocking=device.type == "cuda")
+
+
+def on_device(inputs: Any, device: torch.device) -> Any:
+    """A tensor, or a container with its tensors moved."""
+    return apply_to_collection(inputs, Tensor, moved, device, allow_frozen=True)
 
 
 def _single(tensor: Any) -> Any:
@@ -153,3 +162,10 @@ def _check_finite(tensor: Tensor, start: int, name: str) -> None:
     if tensor.is_floating_point() and not (finite := tensor.isfinite()).all():
         row = start + int((~finite).nonzero()[0, 0])
         raise InputError(f"Row {row} of the {name} holds NaN or infinity. Fill in or remove such values first.")
+
+
+def hash_tensor(digest: "hashlib.blake2b", tensor: Tensor) -> None:
+    """Add a tensor's type, shape and values to a digest."""
+    digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
+    flat = tensor.detach().cpu().reshape(-1)
+    digest.update(flat.clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy().data)

@@ -1,7 +1,7 @@
 """The weights' optimizer and its schedule, and how η2 follows any schedule."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.optim import SGD, Optimizer
-from torch.optim.lr_scheduler import LambdaLR
 
 from automodel.defaults import RECIPE
 from automodel.errors import check_number
@@ -31,18 +30,20 @@ class Schedule:
         if self.lr_decay is not None:
             check_number("lr_decay", self.lr_decay, positive=True)
 
-    def build(self, parameters: Iterable[nn.Parameter], steps: float, steps_per_epoch: float) -> tuple[SGD, LambdaLR]:
-        """The scheduler is stepped with the optimizer. A run of unknown length keeps a constant rate."""
+    def factor(self, step: int, steps: float, epoch_steps: float) -> float:
+        """The share of `lr` at this step. A run of unknown length keeps a constant rate."""
+        if self.lr_decay is not None:
+            return self.lr_decay ** (step // epoch_steps)
+        if not 0 < steps < math.inf:
+            return 1.0
+        return min(1.0, (step + 1) / (RAMP * steps)) * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
 
-        def factor(step: int) -> float:
-            if self.lr_decay is not None:
-                return self.lr_decay ** (step // steps_per_epoch)
-            if not 0 < steps < math.inf:
-                return 1.0
-            return min(1.0, (step + 1) / (RAMP * steps)) * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
-
-        optimizer = SGD(parameters, lr=self.lr, momentum=self.momentum)
-        return optimizer, LambdaLR(optimizer, factor)
+    def start(self, model: nn.Module, steps: float, epoch_steps: float) -> tuple[Optimizer, Callable[[int], None]]:
+        """A new optimizer, and a function that gives it the rate for a step."""
+        optimizer = SGD(model.parameters(), lr=self.lr, momentum=self.momentum)
+        return optimizer, lambda step: optimizer.param_groups[0].update(
+            lr=self.lr * self.factor(step, steps, epoch_steps)
+        )
 
 
 def default_epochs(rows: int, batch_size: int) -> int:

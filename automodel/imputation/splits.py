@@ -25,12 +25,6 @@ class Split:
     held_out: Indices
     seed: int
 
-    @property
-    def unseen(self) -> Indices:
-        """The future's rows that the resampling left out, if it left out enough to judge a fit by."""
-        rows = np.setdiff1d(self.future, self.current)
-        return rows if len(rows) > 1 else self.future
-
 
 def check_groups(groups: ArrayLike, rows: int) -> Indices:
     """A number from 0 for each row's group, whatever the labels are."""
@@ -53,12 +47,13 @@ def folds_for(wanted: int, rows: int, groups: ArrayLike | None = None) -> int:
 class Plan:
     """B `rounds` of K `folds`, at the best of the resampling `ratios` α.
 
+    Without `ratios` nothing is resampled: an imputer trains on all the rows outside its fold.
     With `bootstrap`, each round is instead one fit to n rows drawn with replacement, which predicts all rows (S.9).
     """
 
     rounds: int = IMPUTATION["rounds"]
     folds: int = IMPUTATION["folds"]
-    ratios: Sequence[float] = tuple(IMPUTATION["ratios"])
+    ratios: Sequence[float] | None = IMPUTATION["ratios"]
     bootstrap: bool = IMPUTATION["bootstrap"]
     seed: int = 0
 
@@ -66,15 +61,20 @@ class Plan:
         check_integer("rounds", self.rounds, 1)
         check_integer("folds", self.folds, 2)
         check_integer("seed", self.seed, 0)
-        if np.ndim(self.ratios) != 1 or len(self.ratios) == 0:
+        if self.ratios is not None and (np.ndim(self.ratios) != 1 or len(self.ratios) == 0):
             raise InputError(f"ratios={self.ratios!r} is not valid. Give a list of one or more, such as [0.8, 1.2].")
-        for ratio in self.ratios:
+        for ratio in () if self.ratios is None else self.ratios:
             check_number("ratios", ratio, positive=True)
+
+    @property
+    def resamples(self) -> bool:
+        """Whether imputers train on rows drawn with replacement."""
+        return self.bootstrap or self.ratios is not None
 
     @property
     def candidates(self) -> list[float]:
         """The distinct ratios to try."""
-        return [1.0] if self.bootstrap else list(dict.fromkeys(map(float, self.ratios)))
+        return [1.0] if self.bootstrap or self.ratios is None else list(dict.fromkeys(map(float, self.ratios)))
 
     @property
     def fits(self) -> int:
@@ -109,5 +109,5 @@ class Plan:
             rng = np.random.default_rng(derive_seed(self.seed, "resample", round_index, fold))
             size = max(1, math.ceil(round(ratio * len(future), 9)))  # 1.1 × 50 is a little over 55 in binary
             seed = derive_seed(self.seed, "fit", round_index, fold)
-            splits.append(Split(rng.choice(future, size), future, held_out, seed))
+            splits.append(Split(rng.choice(future, size) if self.resamples else future, future, held_out, seed))
         return splits

@@ -10,7 +10,6 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from automodel.data.splits import DataSplits
 from automodel.imputation.plots import ks_plot
-from automodel.integrations.lightning.callback.callback import AMCallback
 from automodel.integrations.lightning.callback.monitoring import tensorboard_writers
 from automodel.integrations.lightning.datamodule import AMDataModule
 from automodel.integrations.lightning.history import History
@@ -32,25 +31,18 @@ class NetworkRun:
     def __init__(self, job: Job, splits: DataSplits) -> None:
         self.folder, self.phases = RunFolder(job.folder), build_phases(job.config, splits)
         self.watches, self.history = [Stopwatch() for _ in self.phases], History()
-        learners = [item for item in self.phases[-1].callbacks if isinstance(item, AMCallback)]
-        self.follows_choice = all(item.options.leaves_amount_open for item in learners)
-        self.phases[-1].callbacks.append(self.history)
+        self.phases[-1].callbacks.extend([self.history, _ShowImputation()])
         self.trainers = [
             build_trainer(job, phase, watch) for phase, watch in zip(self.phases, self.watches, strict=True)
         ]
         if isinstance(data := self.phases[-1].data, AMDataModule):
             data.trainer = self.trainers[-1]
-            data.check_and_open_cache()
+            data.check()
 
     def fit(self) -> Outcome:
         """Impute and train, going on from whatever is cached or checkpointed."""
-        start, module, data, last = time.perf_counter(), self.phases[-1].module, self.phases[-1].data, self.trainers[-1]
+        start, module, data = time.perf_counter(), self.phases[-1].module, self.phases[-1].data
         checkpoints = [self.folder.checkpoint(phase.name) for phase in self.phases]
-        # Under DDP the ranks do not exist before `fit`, and the datamodule imputes once they do.
-        if isinstance(data, AMDataModule) and last.world_size == 1:
-            _log_imputation(data, last)
-            if "penalty" in data.choices and not self.follows_choice:
-                log.info("That choice of penalty serves the imputers alone, since you have set the final one.")
         for phase, trainer, checkpoint in zip(self.phases, self.trainers, checkpoints, strict=True):
             if is_first_rank():
                 log.info("%s: %d epochs%s", phase.title, phase.epochs, f", resuming {checkpoint}" if checkpoint else "")
@@ -58,13 +50,9 @@ class NetworkRun:
         seconds = time.perf_counter() - start + sum(watch.earlier for watch in self.watches)
 
         imputation = data.imputation if isinstance(data, AMDataModule) else None
-        if isinstance(data, AMDataModule) and last.world_size > 1 and last.is_global_zero:
-            _log_imputation(data, last)
         metrics: dict[str, Any] = {"seconds": seconds + (imputation.cached_seconds if imputation else 0)}
-        if isinstance(data, AMDataModule) and (choices := data.choices):
-            if not self.follows_choice:
-                choices.pop("penalty", None)
-            metrics["choices"] = {name: asdict(choice) for name, choice in choices.items()}
+        if isinstance(data, AMDataModule):
+            metrics["choices"] = {name: asdict(choice) for name, choice in data.choices.items()}
         final = Member(module.model.state_dict(), **module.target_units())
         strengths = module.strengths() if isinstance(module, AMModule) else {}
         return Outcome(final, metrics, imputation, curves=self.history.table(), strengths=strengths)
@@ -73,6 +61,14 @@ class NetworkRun:
 def is_first_rank() -> bool:
     """A Trainer does not know its rank before `fit`."""
     return rank_zero_only.rank == 0  # type: ignore[attr-defined]
+
+
+class _ShowImputation(L.Callback):
+    """The datamodule imputes as the fit is set up, since its trials copy the module's optimizer."""
+
+    def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if isinstance(data := trainer.datamodule, AMDataModule) and trainer.is_global_zero:  # type: ignore[attr-defined]
+            _log_imputation(data, trainer)
 
 
 def _log_imputation(data: AMDataModule, trainer: L.Trainer) -> None:

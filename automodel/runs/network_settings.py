@@ -38,9 +38,10 @@ class ImputationConfig:
 
     rounds: int
     folds: int
-    ratios: list[float]
+    ratios: list[float] | None
     future: str
-    future_weight: float
+    regularizers: dict[str, Any]
+    future_weight: float | None
     multiples: list[float] | None
     inputs: str
     bootstrap: bool

@@ -37,8 +37,8 @@ class Phase:
     callbacks: list[L.Callback]
 
 
-def build_phases(config: Config, splits: DataSplits, version: int = 0) -> list[Phase]:
-    """The final fit, after a warm-up if the recipe has one. `version` is that of the run folder's format."""
+def build_phases(config: Config, splits: DataSplits) -> list[Phase]:
+    """The final fit, after a warm-up if the recipe has one."""
     recipe, method = config.recipe, config.method
     with forked_randomness(derive_seed(config.seed, "model")):
         model = model_builder(config, splits)()

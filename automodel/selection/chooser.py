@@ -33,18 +33,17 @@ class Choice:
 
 
 def walk(ladder: Sequence[str], default: str, row_losses: Callable[[str], Array]) -> Choice:
-    """Go up the ladder from the `default` while the held-out loss improves, or else down it, and choose."""
+    """Go up the ladder from the `default` until a step is clearly worse. If none was clearly better, go down it."""
     start, losses = ladder.index(default), {default: row_losses(default)}
     for direction in (ladder[start + 1 :], ladder[:start][::-1]):
-        last = default
         for name in direction:
             losses[name] = row_losses(name)
-            if not losses[name].mean() < losses[last].mean():
+            if clearly_worse(losses[name], min(losses.values(), key=np.mean)):
                 break
-            last = name
-        if last != default:
+        choice = Choice.among({name: losses[name] for name in ladder if name in losses}, default)
+        if choice.chosen != default:
             break
-    return Choice.among({name: losses[name] for name in ladder if name in losses}, default)
+    return choice
 
 
 def clearly_worse(losses: Array, others: Array, weights: Array | None = None) -> bool:

@@ -17,26 +17,31 @@ recipe:
 imputation:
   rounds: 2
   folds: 2
-  ratios: [1.0]
+  ratios: null # imputers train on all the rows outside a fold. A list, such as [0.8, 1.2], resamples as the paper does
   future: posterior
-  future_weight: 0.7 # the posterior's share in the targets that the weights learn from
-  multiples: [0.0, 0.3, 1.0] # of the learned penalty; held-out rows choose one. null leaves it unchecked
+  regularizers: # Held-out rows choose a setting for each, in this order. null takes one away
+    soft_targets: automodel.fitting.regularizers.soft_targets.SoftTargets
+    inputs: automodel.fitting.regularizers.augmentation.Augmentation
+    dropout: automodel.fitting.regularizers.dropout.Dropout
+    penalty: automodel.fitting.regularizers.learned_penalty.LearnedPenalty
+  future_weight: null # the posterior's share in the targets; by default held-out rows choose it
+  multiples: [0.0, 0.1, 0.3, 1.0] # of the learned penalty; held-out rows choose one. null leaves it unchecked
   inputs: generated # augmentation for images, where held-out rows gain from it; or observed
   bootstrap: false
   cache_dir: null # the user's cache folder
   n_jobs: 1
   scheduler: null # a Dask cluster, as in tcp://host:8786
   model: {} # changes to the model, as in +imputation.model.width=100
-  imputer:
-    epochs: null # 30% of the final fit's, or more on small data
-    lr: 0.03
-    momentum: 0.9
+  imputer: # for trials and imputers. null follows the final fit
+    epochs: null
+    lr: null
+    momentum: null
     lr_decay: null
-    penalty: l1
-    per: weight
-    rule: mean
-    every: 4
+    penalty: null
+    per: null
+    rule: null
+    every: null
     strength_lr: null
-    initial_strength: 0.0
+    initial_strength: null
     floor: null
-    biases: false
+    biases: null

@@ -28,7 +28,11 @@ imputation:
   future_weight: 0.0
   multiples: null
   inputs: observed
+  regularizers:
+    dropout: null
   imputer:
+    penalty: l1
+    per: weight
     epochs: 50
     lr: 0.01
     momentum: 0.95

@@ -14,12 +14,12 @@ from torch.utils.data import TensorDataset
 from automodel import AMCallback, AMDataModule, AMModule
 from automodel.data.splits import DataSplits
 from automodel.errors import DivergenceError
-from automodel.fitting.generated import Generation
+from automodel.fitting.regularizers.augmentation import Augmentation, Generation
 from automodel.fitting.schedule import default_epochs
 from automodel.integrations.lightning.baselines import FixedPenalty, KeepBestEpoch
 from automodel.integrations.lightning.plain_data import PlainDataModule
 from automodel.integrations.lightning.plain_module import PlainModule
-from automodel.runs.scoring import scores
+from automodel.fitting.tasks import make_task
 from automodel.seeds import derive_seed
 from scripts.bench.peers import Constraint, EarlyLearning, OwnModule
 from scripts.bench.tasks import ADAM_STEPS, Task
@@ -73,9 +73,14 @@ def fit(
         return dict.fromkeys(("error", "loss", "seconds"), math.inf)
     found = {"seconds": time.process_time() - start} | _scores(module.eval(), judged, root=task.adam)
     if isinstance(data, AMDataModule):
-        found |= {name: asdict(choice) for name, choice in data.choices.items()}
-        found |= {"noise_rate": data.imputation.noise_rate, "generation": asdict(data.decision.generation)}
+        found |= {name: asdict(choice) for name, choice in data.choices.items() if choice.held_out_loss}
+        found |= {"noise_rate": data.imputation.noise_rate, "generation": _generation(data)}
     return found
+
+
+def _generation(data: AMDataModule) -> dict[str, Any]:
+    chosen = data.guidance().mix.setting_of(Augmentation) or Generation()
+    return {"warp": chosen.warp, "crop": chosen.crop, "mirror": chosen.mirror}
 
 
 def _hold_out(splits: DataSplits, seed: int) -> DataSplits:
@@ -108,6 +113,7 @@ def _scores(module: PlainModule, rows: Any, root: bool) -> dict[str, Any]:
     """The error is the percentage of wrong classes, or the mean squared error, or with `root` its root."""
     inputs, targets = rows.tensors
     predictions = torch.cat([module.predict_step(part) for part in inputs.split(250)]).double().numpy()
+    scores = make_task(module.task).scores
     found = scores(predictions, targets.numpy())
     if "error" in found:
         rare = targets == targets.bincount().argmin()

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from automodel.fitting.generated import Generation
 from automodel.fitting.parameters import is_matrix
+from automodel.fitting.regularizers import Clock
+from automodel.fitting.regularizers.augmentation import Generation
 from automodel.integrations.lightning.plain_module import PlainModule
 from automodel.seeds import derive_seed
 
@@ -24,7 +25,7 @@ class OwnModule(PlainModule):
         inputs, targets = batch
         if self.generation is not None:
             progress = self.global_step / self.trainer.estimated_stepping_batches
-            inputs = self.generation.apply(inputs, derive_seed(self.global_step), progress)
+            inputs = self.generation.apply(inputs, derive_seed(self.global_step), Clock(progress).fading)
         return super().training_step((inputs, targets))
 
     def configure_optimizers(self) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
-from automodel.fitting.generated import Generation
+from automodel.fitting.regularizers.augmentation import Generation
 from scripts.bench.fit import fit
 from scripts.bench.tasks import Task
 from scripts.process import processor

@@ -1,6 +1,7 @@
 """Fake CUDA tensors raise on a stray CPU tensor and on any read of a value, which on a real GPU is a wait."""
 
 import multiprocessing
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -14,14 +15,14 @@ from torch.utils.data import TensorDataset
 from automodel import AMCallback, AMClassifier, AMDataModule, AMModule, Regularizer
 from automodel.estimation.learner import PenaltyLearner
 from automodel.estimation.options import Options
-from automodel.estimators.tabular.training import BatchedTrainer, RowStream, Schedule
 from automodel.fitting import traces
-from automodel.fitting.batches import BatchServer
-from automodel.fitting.generated import Generation
+from automodel.fitting.batches import BatchServer, FutureTargets
+from automodel.fitting.regularizers.augmentation import Augmentation, Generation, try_transform
+from automodel.fitting.regularizers.mix import Mix
+from automodel.fitting.regularizers.soft_targets import SoftTargets
 from automodel.fitting.rows import Rows, model_inputs
 from automodel.fitting.runtime.placement import Placement
 from automodel.fitting.tasks import make_task
-from automodel.models.ensemble.network import Networks
 from tests.estimation.test_regularizer import variants
 from tests.toys import Host, assert_learned, blobs, loader, network, trainer
 
@@ -71,25 +72,24 @@ def test_a_paired_step_with_a_multiple_and_an_embedding_stays_on_the_device(opti
 @pytest.mark.parametrize("soft", [True, False])
 @pytest.mark.parametrize("future", [np.full((6, 3), 1 / 3), np.zeros(6)], ids=["classes", "numbers"])
 def test_generated_inputs_and_future_targets_are_served_on_the_device(future, soft, fake_cuda):
-    server = BatchServer(Generation(warp=0.1, mirror=True), None, future, 0.7, soft, CUDA)
+    generation, task = Generation(0.1, crop=True, mirror=True), "classification" if future.ndim == 2 else "regression"
+    mix = Mix({"inputs": (Augmentation(), generation), "soft_targets": (SoftTargets(), 0.7)})
+    server = BatchServer(mix, make_task(task), FutureTargets(future), soft, CUDA)
     targets = torch.zeros(4, dtype=torch.long if future.ndim == 2 else torch.float32, device=CUDA)
-    served = server.serve([torch.randn(4, 1, 8, 8, device=CUDA), targets], torch.arange(4), seed=0, progress=0.1)
-    assert {tensor.device for tensor in [*served, *server.paired_batch()]} == {CUDA}
-    assert server.soft_targets is None or server.soft_targets.device == CUDA
+    served = server.serve(torch.randn(4, 1, 8, 8), targets, torch.arange(4), seed=0)
+    assert {tensor.device for tensor in (served.inputs, served.targets, served.future)} == {CUDA}
 
 
-@pytest.mark.parametrize("outputs", [1, 3])
-def test_the_ensembles_networks_train_on_their_device_and_never_wait(outputs):
-    # Meta tensors are as strict as fake ones, and autograd runs on them.
-    inputs = torch.empty(20, 4, device="meta")
-    targets = torch.empty(20, dtype=torch.float32 if outputs == 1 else torch.long, device="meta")
-    streams = [RowStream(np.arange(20), np.ones(20), seed) for seed in range(3)]
-    networks = Networks.random(3, 2, 4, torch.arange(4), 8, outputs, seed=0)
-    batched = BatchedTrainer(networks, inputs, targets, streams, [0, 0.3, 0.3], Schedule(4, 5, 0.01, 0.1, "l1"), 0)
-    batched.train_until(2)
-    batched.keep(torch.tensor([1, 2]))
-    batched.train_until(4)
-    assert all(array.is_meta for array in [*batched.networks.arrays().values(), *batched.strengths().values()])
+def test_a_transform_is_tried_on_the_device_that_it_will_meet(monkeypatch):
+    monkeypatch.setattr("automodel.fitting.regularizers.augmentation.forked_randomness", lambda *_: nullcontext())
+    shift = torch.ones(4, device="meta")
+    assert all(batch.is_meta for batch in try_transform(lambda batch: batch + shift, torch.zeros(2, 4), shift.device))
+
+
+def test_trials_before_any_fit_take_a_gpu_if_there_is_one(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    assert AMDataModule(blobs(), network)._imputing().imputer.placement.device == CUDA
 
 
 class Reads(Callback, TorchFunctionMode):

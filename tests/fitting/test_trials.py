@@ -2,6 +2,7 @@
 
 import copy
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,12 +13,8 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 from automodel import AMCallback, AMDataModule, AMModule, InputError
-from automodel.fitting.imputer import NetworkImputer
+from automodel.fitting.regularizers import BaseRegularizer, Ladder
 from automodel.fitting.rows import Rows
-from automodel.fitting.trials import Decision, Trials
-from automodel.imputation.engine import FoldFitter
-from automodel.imputation.predictive import Categorical, Gaussian
-from automodel.imputation.splits import Plan
 from automodel.integrations.lightning.plain_data import PlainDataModule
 from automodel.integrations.lightning.plain_module import PlainModule
 from tests.integrations.test_datamodule import Augmented
@@ -59,15 +56,15 @@ class Batches(Callback):
         self.seen = []
 
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
-        self.seen.append(
-            (*batch, trainer.datamodule.soft_targets, trainer.datamodule.penalty_guidance().paired_batch())
-        )
+        data = trainer.datamodule
+        self.seen.append((*batch, data.soft_targets(), data.guidance().paired_batch()))
 
 
 def test_noisy_wide_data_gets_a_penalty():
     data = AMDataModule(numbers(200, 60, 1), lambda: nn.Linear(60, 1), task="regression", batch_size=20, rounds=1)
     choice = data.choices["penalty"]
-    assert choice.held_out_loss[choice.chosen] < 0.7 * choice.held_out_loss["none"]
+    assert choice.chosen == "× 1"
+    assert choice.held_out_loss["× 1"] < 0.8 * choice.held_out_loss["× 0.1"]
 
 
 def test_where_a_penalty_only_harms_the_fit_is_exactly_plain_training():
@@ -80,76 +77,85 @@ def test_where_a_penalty_only_harms_the_fit_is_exactly_plain_training():
     assert_identical(ours.model.state_dict(), plain.model.state_dict())
 
 
-def test_on_a_table_the_trials_rehearse_the_final_fit(monkeypatch):
-    fits, original = [], NetworkImputer.__call__
-    monkeypatch.setattr(NetworkImputer, "__call__", lambda self, split: fits.append(split) or original(self, split))
-    data = AMDataModule(numbers(400, 2, 1), lambda: nn.Linear(2, 1), task="regression", batch_size=10, multiples=[0])
-    trainer(max_epochs=25, limit_train_batches=1).fit(AMModule(nn.Linear(2, 1), "regression"), datamodule=data)
-    rows_and_epochs = [(len(set(fit.current)) == 200, fit.epochs) for fit in fits]
-    assert rows_and_epochs == [(True, 25)] * 2 + [(False, None)] * 4
-
-
-@pytest.mark.parametrize("multiple", [0, 3])
-def test_a_tables_doubtful_labels_do_not_depend_on_the_final_fits_penalty(multiple):
-    checked, unchecked = (
-        AMDataModule(mislabelled(), network, imputer={"epochs": 3}, multiples=multiples).imputation
-        for multiples in ([multiple], None)
-    )
-    np.testing.assert_array_equal(checked.predictions, unchecked.predictions)
-
-
-@pytest.mark.parametrize(("on_table", "expected"), [(False, 1), (True, 0)])
-def test_a_penalty_that_lowers_the_loss_but_adds_errors_does_not_win(on_table, expected):
-    place = np.arange(1000)
-
-    def imputer(trial):
-        # Of the right class, 0: very sure of a few mistakes, or unsure of a few more.
-        right = np.where(place % 10 == 0, 0.45, 0.99) if trial.multiple else np.where(place % 12 == 0, 1e-9, 0.99)
-        return Categorical(np.stack([right, 1 - right], axis=1)[trial.held_out])
-
-    trials = Trials(FoldFitter(imputer), Plan().splits(place, 0, 1.0), np.zeros(1000, dtype=int))
-    decision = trials.choose_penalty([0, 1], Decision(), on_table)
-    assert decision.multiple == expected
-    assert list(decision.choices["penalty"].held_out_loss) == ["none", "× 1" + " (more errors)" * on_table]
-
-
-@pytest.mark.parametrize(
-    ("mistakes", "fewer", "expected"),
-    [(200, 190, 0), (200, 160, 1), (6000, 5950, 0), (6000, 5600, 1)],
-    ids=["4% of a small loss", "17% of a small loss", "0.002 of a large loss", "0.018 of a large loss"],
-)
-def test_a_sure_but_small_gain_on_classes_does_not_win(mistakes, fewer, expected):
-    """At its best temperature, a model that is always equally sure has the entropy of its error rate as its loss."""
-
-    def imputer(trial):
-        wrong = np.arange(len(trial.held_out)) < (fewer if trial.multiple else mistakes)
-        return Categorical(np.where(wrong[:, None], [0.1, 0.9], [0.9, 0.1]))
-
-    trials = Trials(FoldFitter(imputer), Plan().splits(np.arange(40_000), 0, 1.0), np.zeros(40_000, dtype=int))
-    decision = trials.choose_penalty([0, 1], Decision(), on_table=False)
-    assert decision.multiple == expected
-    assert list(decision.choices["penalty"].held_out_loss)[1] == ("× 1" if expected else "× 1 (gains too little)")
-
-
-@pytest.mark.parametrize("on_table", [False, True])
-@pytest.mark.parametrize(("error", "expected"), [(0.97, 0), (0.9, 1)])
-def test_a_sure_but_small_gain_on_numbers_does_not_win(error, expected, on_table):
-    def imputer(trial):
-        return Gaussian.from_errors(np.full(len(trial.held_out), error if trial.multiple else 1.0), np.ones(1))
-
-    trials = Trials(FoldFitter(imputer), Plan().splits(np.arange(100), 0, 1.0), np.zeros(100))
-    assert trials.choose_penalty([0, 1], Decision(), on_table).multiple == expected
-
-
-def test_the_winners_fits_serve_again_and_all_are_cached(monkeypatch):
-    fits, original = [], NetworkImputer.__call__
-    monkeypatch.setattr(NetworkImputer, "__call__", lambda self, split: fits.append(split) or original(self, split))
-    first, again = (
-        AMDataModule(blobs(), network, imputer={"epochs": 2, "lr": 0.1}, cache_dir="cache") for _ in range(2)
-    )
+def test_the_winners_fits_serve_again_and_all_are_cached(fits):
+    first, again = (AMDataModule(blobs(), network, imputer={"epochs": 2}, cache_dir="cache") for _ in range(2))
     assert first.choices == again.choices
-    assert len(fits) == 2 * len(first.choices["penalty"].held_out_loss) + 2
+    assert len(fits) == 4 * len(first.choices["penalty"].held_out_loss)
     np.testing.assert_array_equal(first.imputation.predictions, again.imputation.predictions)
+
+
+@pytest.mark.parametrize("ratios", [None, [0.5]])
+def test_imputers_train_on_all_rows_outside_their_fold_unless_ratios_are_given(fits, ratios):
+    AMDataModule(blobs(), network, ratios=ratios, multiples=[0.3], imputer={"epochs": 1}).setup("fit")
+    assert len(fits) == 4
+    for fit in fits:
+        assert len(fit.current) == 12 if ratios else np.array_equal(fit.current, fit.future)
+        assert fit.recipe.paired == (ratios is None)
+
+
+def test_a_regulariser_that_is_skipped_says_why(caplog):
+    with caplog.at_level(logging.INFO, "automodel"):
+        choices = AMDataModule(blobs(), network, multiples=None, imputer={"epochs": 1}).choices
+    reasons = {"soft_targets": "no evidence", "inputs": "not images", "dropout": "nn.Linear", "penalty": "as you set"}
+    assert list(choices) == list(reasons)
+    for name, reason in reasons.items():
+        assert choices[name].chosen.startswith("not tried")
+        assert reason in choices[name].chosen
+        assert choices[name].chosen in caplog.text
+
+
+def test_dropout_that_wins_reaches_a_users_module_and_leaves_with_the_fit():
+    def model_fn():
+        return nn.Sequential(nn.Linear(90, 1))
+
+    class Squares(Host):
+        def training_step(self, batch, batch_idx):
+            return functional.mse_loss(self.net(batch[0])[:, 0], batch[1]) / 2
+
+    # Each input is a noisy copy of one cause, and there are about as many rows in a fold as inputs.
+    generator, shares = torch.Generator().manual_seed(0), []
+    cause = torch.randn(200, 1, generator=generator)
+    rows = TensorDataset(
+        cause + torch.randn(200, 90, generator=generator), cause[:, 0] + torch.randn(200, generator=generator)
+    )
+    data = AMDataModule(rows, model_fn, task="regression", batch_size=20, multiples=[0], rounds=1)
+    module = Squares(model_fn, lambda parameters: torch.optim.SGD(parameters, 0.015))
+    watcher = module.net[0].register_forward_hook(
+        lambda layer, inputs, outputs: shares.append((inputs[0] == 0).float().mean())
+    )
+    trainer(max_epochs=15).fit(module, datamodule=data)
+    assert shares[0] == pytest.approx(float(data.choices["dropout"].chosen), abs=0.04)
+    assert shares[-1] < 0.02
+    watcher.remove()
+    assert_identical(module.net.train()(rows.tensors[0]), module.net.eval()(rows.tensors[0]))
+    assert not module.net[0]._forward_pre_hooks
+
+
+class Frozen(BaseRegularizer):
+    def ladder(self, situation):
+        return Ladder([True], True)
+
+    def on_gradients(self, setting, model):
+        for parameter in model.parameters():
+            parameter.grad.zero_()
+
+
+class Blind(BaseRegularizer):
+    def ladder(self, situation):
+        return Ladder([False, True], True)
+
+    def on_batch(self, setting, batch):
+        return replace(batch, inputs=batch.inputs * (not setting))
+
+
+def test_a_regulariser_of_ones_own_is_tried_and_reaches_imputers_and_the_final_fit():
+    options = {"batch_size": 8, "multiples": [0.3], "rounds": 1, "imputer": {"epochs": 10}}
+    assert AMDataModule(blobs(), network, regularizers={"blind": Blind}, **options).choices["blind"].chosen == "none"
+    data, module = AMDataModule(blobs(), network, regularizers={"frozen": Frozen}, **options), Host()
+    start = copy.deepcopy(module.state_dict())
+    trainer(AMCallback()).fit(module, datamodule=data)
+    assert_identical(module.state_dict(), start)
+    assert data.imputation.predictions.max() < 0.7
 
 
 def test_a_user_who_sets_the_amount_gets_it_whatever_the_folds_say():
@@ -164,7 +170,7 @@ def test_a_user_who_sets_the_amount_gets_it_whatever_the_folds_say():
 
 def test_the_weights_learn_from_the_posterior_and_the_future_is_the_same_rows():
     rows, batches = mislabelled(), Batches()
-    data = AMDataModule(rows, network, batch_size=40, multiples=[0.3], imputer={"epochs": 20})
+    data = AMDataModule(rows, network, batch_size=40, multiples=[0.3], imputer={"epochs": 20}, future_weight=0.7)
     module = AMModule(model := network(), lr=0.1, momentum=0, lr_decay=1.0)
     start = copy.deepcopy(model)
     trainer(batches, max_epochs=1, limit_train_batches=1).fit(module, datamodule=data)
@@ -176,22 +182,6 @@ def test_the_weights_learn_from_the_posterior_and_the_future_is_the_same_rows():
     torch.testing.assert_close(soft, 0.7 * posterior + 0.3 * functional.one_hot(labels))
     functional.cross_entropy(start(inputs), soft).backward()
     torch.testing.assert_close(model[2].bias, start[2].bias - 0.1 * start[2].bias.grad)
-
-
-@pytest.mark.parametrize(("multiples", "corrected"), [([0], False), (None, True)])
-def test_a_tables_few_doubtful_labels_are_trained_on_as_given(multiples, corrected):
-    inputs, truth = blobs(600).tensors
-    inputs = inputs + 3 * torch.eye(3, 4)[truth]
-    rows = TensorDataset(inputs, torch.where(torch.arange(600) % 40 == 0, (truth + 1) % 3, truth))
-    data, seen = AMDataModule(rows, network, multiples=multiples, rounds=1, imputer={"epochs": 15}), []
-
-    class Watcher(Callback):
-        def on_train_batch_start(self, *_):
-            seen.append(data.soft_targets is not None)
-
-    trainer(Watcher(), max_steps=1).fit(AMModule(network()), datamodule=data)
-    assert 0.01 < data.imputation.noise_rate < 0.05
-    assert seen == [corrected]
 
 
 def test_an_unpaired_future_keeps_its_own_targets_and_a_later_loop_gets_the_given_labels():
@@ -243,8 +233,8 @@ def test_a_paired_gap_is_zero_on_trusted_labels_even_under_dropout():
     assert data.imputation.noise_rate == 0
     assert len(losses) == 12
     assert losses[::2] == losses[1::2]
-    # All that is left is the floor.
-    assert all(value.min() > 0.9 * value.max() > 0 for value in callback.strengths().values())
+    # All that is left is the floor, and each weight has its own.
+    assert all(value.max() > 1.5 * value.min() > 0 for value in callback.strengths().values())
 
 
 @pytest.mark.parametrize(("transform", "chosen"), [("roll", "your transform"), ("transpose", "observed")])
@@ -262,23 +252,15 @@ def test_a_transform_is_kept_only_if_it_helps(transform, chosen):
     assert data.choices["inputs"].chosen == chosen
 
 
-def test_mirror_images_are_not_tried_where_left_and_right_matter():
+def test_mirror_images_lose_where_left_and_right_matter():
     options = {"batch_size": 16, "rounds": 1, "multiples": None, "imputer": {"epochs": 4}}
-    tried = AMDataModule(bars(128, side_matters=True), flat, **options).choices["inputs"].held_out_loss
-    assert len(tried) == 3
-    assert not any("mirror" in name for name in tried)
-    assert AMDataModule(bars(128), flat, inputs="observed", **options).choices == {}
+    choice = AMDataModule(bars(128, side_matters=True), flat, **options).choices["inputs"]
+    assert {"crop", f"{choice.chosen} + mirror".removeprefix("observed + ")} <= set(choice.held_out_loss)
+    assert "mirror" not in choice.chosen
+    assert not AMDataModule(bars(128), flat, inputs="observed", **options).choices["inputs"].held_out_loss
 
 
-def test_a_short_run_gets_no_warps():
-    data = AMDataModule(bars(128), flat, batch_size=16, rounds=1, multiples=None, imputer={"epochs": 1})
-    trainer(max_epochs=70, limit_train_batches=0).fit(AMModule(flat()), datamodule=data)  # 560 steps
-    assert data.choices == {}
-
-
-def test_rows_with_the_same_inputs_share_a_fold(monkeypatch):
-    fits, original = [], NetworkImputer.__call__
-    monkeypatch.setattr(NetworkImputer, "__call__", lambda self, split: fits.append(split) or original(self, split))
+def test_rows_with_the_same_inputs_share_a_fold(fits):
     twice = TensorDataset(*(torch.cat([tensor, tensor]) for tensor in blobs().tensors))
     AMDataModule(twice, network, multiples=None, imputer={"epochs": 1}).setup("fit")
     assert fits
@@ -304,6 +286,9 @@ def test_rows_for_an_apple_gpu_are_in_single_precision():
         ({"multiples": [-1]}, "at least 0"),
         ({"inputs": "new"}, "generated, observed"),
         ({"future_weight": 1.5}, "from 0 to 1"),
+        ({"regularizers": {"dropuot": None}}, "Did you mean dropout"),
+        ({"regularizers": {"noise": "nowhere.Noise"}}, "cannot be imported"),
+        ({"regularizers": {"noise": 0.1}}, "subclass of BaseRegularizer"),
         ({"transform": "flip"}, "must be a function"),
         ({"transform": abs, "inputs": "observed"}, "unused"),
         ({"transform": lambda batch: batch.view(7)}, "transform fails on a batch"),

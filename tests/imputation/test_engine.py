@@ -32,7 +32,7 @@ class MeanImputer:
 
 @given(st.lists(st.integers(0, 12), min_size=5, max_size=60), st.integers(2, 5), st.integers(1, 25), st.integers(0, 9))
 def test_a_round_holds_out_each_row_once_and_keeps_groups_whole(groups, folds, tenths, seed):
-    plan, groups = Plan(folds=folds, seed=seed), np.array([*groups, 20, 21, 22, 23, 24])
+    plan, groups = Plan(folds=folds, ratios=[tenths / 10], seed=seed), np.array([*groups, 20, 21, 22, 23, 24])
     splits = plan.splits(plan.group_codes(len(groups), groups), 0, tenths / 10)
     assert len(splits) == folds
     assert sorted(np.concatenate([split.held_out for split in splits])) == list(range(len(groups)))

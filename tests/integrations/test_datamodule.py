@@ -5,7 +5,6 @@ from torch import nn
 from torch.utils.data import Dataset, Subset, TensorDataset
 
 from automodel import AMDataModule, AMModule
-from automodel.fitting.imputer import NetworkImputer
 from automodel.imputation.splits import Plan
 from tests.processes import uses_workers
 from tests.toys import assert_identical, blobs, line, network, regressor, trainer
@@ -15,13 +14,6 @@ QUICK = {"rounds": 1, "ratios": [1.0], "multiples": None, "batch_size": 8, "impu
 
 def quick(train_set=None, model_fn=network, **options):
     return AMDataModule(blobs() if train_set is None else train_set, model_fn, **{**QUICK, **options})
-
-
-@pytest.fixture
-def fits(monkeypatch):
-    calls, original = [], NetworkImputer.__call__
-    monkeypatch.setattr(NetworkImputer, "__call__", lambda self, split: calls.append(split) or original(self, split))
-    return calls
 
 
 def changed(dataset, column, row, value):

@@ -66,8 +66,10 @@ class _SeededLoader(DataLoader[Any]):
         if (serve := self.serve) is None:
             return batches
         # Here and not in a worker, which has no device and runs ahead of the step.
-        seed = derive_seed(sampler.seed, "serve", sampler.rank, sampler.epoch)
-        return (serve(batch, places, derive_seed(seed, index)) for index, (*batch, places) in enumerate(batches))
+        return (
+            serve(batch, places, derive_seed(sampler.seed, "serve", sampler.rank, sampler.epoch, index))
+            for index, (*batch, places) in enumerate(batches)
+        )
 
 
 def shuffled_loader(
@@ -111,8 +113,8 @@ def ordered_loader(rows: Rows, batch_size: int, num_workers: int = 0) -> DataLoa
     )
 
 
-def indexed_batches(rows: Rows, batches: Iterable[list[int]], num_workers: int = 0) -> Iterable[Any]:
-    """A batch for each list of rows."""
+def indexed_batches(rows: Rows, batches: Iterable[Any], num_workers: int = 0) -> Iterable[Any]:
+    """A batch for each array of places."""
     if not _workers(rows, num_workers):
         return map(rows.__getitems__, batches)
     return DataLoader(rows, batch_sampler=batches, collate_fn=_already_collated, num_workers=num_workers)  # type: ignore[arg-type]

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from joblib import effective_n_jobs
@@ -20,19 +20,55 @@ _ONE_FIT = threading.RLock()
 
 
 @dataclass(frozen=True)
+class TorchSettings:
+    """Those that belong to a process, and so do not reach a worker by themselves."""
+
+    dtype: torch.dtype
+    flush_denormals: bool
+    deterministic: bool
+    only_warns: bool
+    matmul_precision: str  # "high" allows TF32.
+    cudnn: dict[str, bool]
+
+    @classmethod
+    def current(cls) -> Self:
+        """This process's."""
+        return cls(
+            torch.get_default_dtype(),
+            _flushes_denormals(),
+            torch.are_deterministic_algorithms_enabled(),
+            torch.is_deterministic_algorithms_warn_only_enabled(),
+            *_tf32_settings(),
+        )
+
+    def apply(self) -> None:
+        """Make them this process's."""
+        now = self.current()
+        torch.set_default_dtype(self.dtype)
+        torch.set_flush_denormal(self.flush_denormals)
+        if (self.deterministic, self.only_warns) != (now.deterministic, now.only_warns):
+            os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # cuBLAS is deterministic only with this.
+            torch.use_deterministic_algorithms(self.deterministic, warn_only=self.only_warns)
+        if self.matmul_precision != now.matmul_precision:
+            torch.set_float32_matmul_precision(self.matmul_precision)
+        for name in self.cudnn:
+            if self.cudnn[name] != now.cudnn[name]:
+                setattr(torch.backends.cudnn, name, self.cudnn[name])
+
+
+@dataclass(frozen=True)
 class Placement:
-    """The caller's device, and those of its settings that a worker would not otherwise share."""
+    """The caller's device and settings."""
 
     device: torch.device
     jobs: int
     process: int
-    dtype: torch.dtype
-    flush_denormals: bool
+    settings: TorchSettings
 
     @classmethod
     def here(cls, device: torch.device, n_jobs: int) -> Self:
         """That of this process."""
-        return cls(device, effective_n_jobs(n_jobs), os.getpid(), torch.get_default_dtype(), _flushes_denormals())
+        return cls(device, effective_n_jobs(n_jobs), os.getpid(), TorchSettings.current())
 
     def is_callers_process(self) -> bool:
         """False in a worker of a pool or a cluster."""
@@ -44,13 +80,13 @@ class Placement:
         if os.getpid() != self.process:
             keep_freed_memory()
         with _ONE_FIT:
-            threads, dtype, flush = torch.get_num_threads(), torch.get_default_dtype(), _flushes_denormals()
+            threads, settings = torch.get_num_threads(), TorchSettings.current()
             # joblib limits the threads of its own processes. A Dask worker has as many as it was started with.
-            _configure(worker_threads() or threads, self.dtype, self.flush_denormals)
+            _configure(worker_threads() or threads, self.settings)
             try:
                 yield self._own_device()
             finally:
-                _configure(threads, dtype, flush)
+                _configure(threads, settings)
 
     def _own_device(self) -> torch.device:
         if worker_threads() is not None:
@@ -63,11 +99,28 @@ class Placement:
         return torch.device("cuda", ((self.device.index or 0) + slot) % torch.cuda.device_count())
 
 
-def _configure(threads: int, dtype: torch.dtype, flush_denormals: bool) -> None:
+def best_device() -> torch.device:
+    """Where a Trainer would train by default."""
+    if torch.cuda.is_available():
+        return torch.device("cuda", torch.cuda.current_device())
+    return torch.device("mps") if torch.backends.mps.is_available() else CPU
+
+
+def _configure(threads: int, settings: TorchSettings) -> None:
     if threads != torch.get_num_threads():
         torch.set_num_threads(threads)
-    torch.set_default_dtype(dtype)
-    torch.set_flush_denormal(flush_denormals)
+    settings.apply()
+
+
+def _tf32_settings() -> tuple[str, dict[str, bool]]:
+    """torch has two ways to set these, and the getters of the older raise once the newer has been used."""
+    cudnn: Any = torch.backends.cudnn
+    try:
+        precision, allows_tf32 = torch.get_float32_matmul_precision(), cudnn.allow_tf32
+    except RuntimeError:
+        precision = "high" if torch.backends.cuda.matmul.fp32_precision == "tf32" else "highest"
+        allows_tf32 = cudnn.conv.fp32_precision == "tf32"
+    return precision, {"allow_tf32": allows_tf32, "benchmark": cudnn.benchmark, "deterministic": cudnn.deterministic}
 
 
 def _flushes_denormals() -> bool:

@@ -41,10 +41,6 @@ class FoldCache:
         except OSError as error:
             raise InputError(f"Cannot make the cache folder {self.directory}: {error}. Set cache_dir.") from error
 
-    def holds(self, split: Split) -> bool:
-        """Whether there is a file for this split."""
-        return self._path(split).exists()
-
     def load(self, split: Split) -> Fold | None:
         """The stored fold, or None if there is none or it is damaged."""
         path = self._path(split)
@@ -87,9 +83,15 @@ def fold_key(fingerprint: str, split: Split) -> str:
 
     It does not depend on the format's version, so that each release finds what another has written.
     """
-    digest = hashlib.sha256(f"{fingerprint}/{split.seed}".encode())
-    for rows in (split.current, split.future, split.held_out):
-        digest.update(f"/{len(rows)}/".encode() + rows.astype("<i8").tobytes())
+    digest = split_digest(fingerprint, split)
     for added in fields(split)[len(fields(Split)) :]:
         digest.update(repr(getattr(split, added.name)).encode())
     return digest.hexdigest()[:40]
+
+
+def split_digest(fingerprint: str, split: Split) -> "hashlib._Hash":
+    """The start of `fold_key`: a split's rows and seed."""
+    digest = hashlib.sha256(f"{fingerprint}/{split.seed}".encode())
+    for rows in (split.current, split.future, split.held_out):
+        digest.update(f"/{len(rows)}/".encode() + rows.astype("<i8").tobytes())
+    return digest

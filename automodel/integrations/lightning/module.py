@@ -10,6 +10,7 @@ from automodel.estimation.options import Options
 from automodel.fitting.schedule import Schedule
 from automodel.integrations.lightning.callback.callback import AMCallback
 from automodel.integrations.lightning.plain_module import PlainModule
+from automodel.integrations.lightning.protocols import ServesSoftTargets
 
 
 class AMModule(PlainModule):
@@ -58,16 +59,16 @@ class AMModule(PlainModule):
         """A copy of λ for each penalised parameter, under its name in this module."""
         return self._callback.strengths()
 
-    @property
     def reads_soft_targets(self) -> bool:
         """Whether `AMDataModule` may give it class probabilities. A subclass's own step may expect labels."""
         return type(self).training_step is AMModule.training_step
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        # They come beside the batch, so that other callbacks still find labels in it. A future batch has its own.
-        soft = getattr(self._trainer and self.trainer.datamodule, "soft_targets", None)  # type: ignore[attr-defined]
         inputs, targets = batch
-        return super().training_step((inputs, targets if soft is None or AMCallback.is_future_step() else soft))
+        data = self._trainer and self.trainer.datamodule  # type: ignore[attr-defined]
+        # A future batch holds its own.
+        soft = data.soft_targets() if isinstance(data, ServesSoftTargets) and not AMCallback.is_future_step() else None
+        return super().training_step((inputs, targets if soft is None else soft))
 
     def configure_callbacks(self) -> list[L.Callback]:
         present = [item for item in self.trainer.callbacks if isinstance(item, AMCallback)]  # type: ignore[attr-defined]

@@ -7,6 +7,7 @@ import lightning.pytorch as L
 import torch
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
 from torchmetrics import MeanMetric
 
 from automodel.errors import DivergenceError, InputError
@@ -16,6 +17,7 @@ from automodel.fitting.schedule import Schedule
 from automodel.fitting.tasks import make_task
 from automodel.integrations.lightning.callback.second_pass import second_pass
 from automodel.integrations.lightning.plain_data import PlainDataModule
+from automodel.integrations.lightning.protocols import NamesTask
 
 CHECK_EVERY = 50  # steps between looks at the loss; each look waits for the device
 
@@ -56,12 +58,13 @@ class PlainModule(L.LightningModule):
         steps = self.trainer.estimated_stepping_batches
         per_epoch = self.trainer.num_training_batches / self.trainer.accumulate_grad_batches
         per_epoch = max(1, math.ceil(per_epoch)) if math.isfinite(per_epoch) else per_epoch
-        optimizer, scheduler = self._schedule.build(self.model.parameters(), steps, per_epoch)
+        optimizer, _ = self._schedule.start(self.model, steps, per_epoch)
+        scheduler = LambdaLR(optimizer, lambda step: self._schedule.factor(step, steps, per_epoch))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def on_train_start(self) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if getattr(data, "task", self.task) != self.task and isinstance(data, PlainDataModule):
+        if isinstance(data, PlainDataModule) and isinstance(data, NamesTask) and data.task != self.task:
             raise InputError(f"The module has task={self.task!r} and the datamodule another. Give both the same.")
         if not self._task.adapted:
             self._task.adapt(data.targets() if isinstance(data, PlainDataModule) else self._sample_targets())

@@ -11,10 +11,12 @@ from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
 from automodel import AMCallback
+from automodel.fitting.regularizers.learned_penalty import LearnedPenalty
+from automodel.fitting.regularizers.mix import Mix
 from automodel.fitting.schedule import ScheduleFollower
 from automodel.integrations.lightning.callback.amount import MILD_MULTIPLE
-from automodel.integrations.lightning.callback.guidance import Guidance
 from automodel.integrations.lightning.callback.validation import find_figure, read_figure
+from automodel.integrations.lightning.protocols import Guidance
 from tests.toys import Host, assert_identical, assert_learned, loader, trainer
 
 
@@ -149,8 +151,8 @@ def test_the_folds_decide_unless_a_figure_is_named(multiple, monitor, expected):
         def val_dataloader(self):
             return loader(8)
 
-        def penalty_guidance(self):
-            return Guidance(multiple, None)
+        def guidance(self):
+            return Guidance(Mix({"penalty": (LearnedPenalty(), multiple)}), None)
 
     callback = fit(Scripted(slope=-0.1), data=Guiding(), monitor=monitor)
     assert callback.multiple == expected

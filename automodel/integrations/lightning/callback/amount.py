@@ -7,13 +7,13 @@ from typing import Any, Literal, Self
 from automodel.estimation.learner import PenaltyLearner
 from automodel.estimation.options import Options, default_floor
 from automodel.estimation.steering import Steering
-from automodel.integrations.lightning.callback.guidance import Guidance
+from automodel.integrations.lightning.protocols import Guidance
 
 MILD_MULTIPLE = 0.3
 SECOND_PASS = "the training data again"
 
-# "unmonitored" is mild, after validation gave nothing to steer by. "version 1" goes on as its checkpoint had it.
-Kind = Literal["full", "guided", "steered", "mild", "unmonitored", "version 1"]
+# "unmonitored" is mild, after validation gave nothing to steer by. "as saved" goes on as its checkpoint had it.
+Kind = Literal["full", "guided", "steered", "mild", "unmonitored", "as saved"]
 
 
 @dataclass
@@ -22,12 +22,12 @@ class Amount:
 
     Attributes:
         figure: The name of the validation figure that steers, once it is known.
-        is_regression: Whether a datamodule has said that the targets are numbers.
+        task_floor: The floor's height that suits the datamodule's kind of target, if it names one.
     """
 
     kind: Kind
     guidance: Guidance | None = None
-    is_regression: bool = False
+    task_floor: float = 0.0
     figure: str | None = None
     steering: Steering = field(default_factory=Steering)
 
@@ -41,14 +41,14 @@ class Amount:
         validates: bool,
         saved: Mapping[str, Any] | None,
         guidance: Guidance | None = None,
-        is_regression: bool = False,
+        task_floor: float = 0.0,
     ) -> Self:
         """The user's word comes first, then the folds', then the validation loss. `saved` is from `state_dict`."""
         kind: Kind
         if monitor is not None:
             kind = "steered"
-        elif saved and saved["kind"] == "version 1":
-            kind, guidance = "version 1", None
+        elif saved and saved["kind"] == "as saved":
+            kind, guidance = "as saved", None
         elif guidance is not None:
             kind = "guided"
         elif has_future or not options.leaves_amount_open or options.rule != "adam":
@@ -57,7 +57,7 @@ class Amount:
             kind = "unmonitored"
         else:
             kind = "steered" if validates else "mild"
-        amount = cls(kind, guidance, is_regression, monitor)
+        amount = cls(kind, guidance, task_floor, monitor)
         if saved and saved["kind"] == kind == "steered" and monitor in (None, saved["figure"]):
             amount.figure, amount.steering = saved["figure"], Steering(**saved["steering"])
         return amount
@@ -70,18 +70,17 @@ class Amount:
     def apply(self, learner: PenaltyLearner, options: Options) -> None:
         """Give the learner its multiple and its floor."""
         if self.guidance is not None:
-            self.guidance.steer(learner)
-        if self.kind in ("guided", "version 1"):
+            self.guidance.mix.on_learner(learner)
+            learner.paired = self.guidance.paired_batch is not None
+        if self.kind in ("guided", "as saved"):
             return
-        if (
-            self.kind == "full" and learner.multiple != 1
-        ):  # Resumed with other options, λ goes on from what was applied.
-            learner.absorb_multiple()
+        if self.kind == "full" and learner.multiple != 1:
+            learner.absorb_multiple()  # Resumed with other options, λ goes on from what was applied.
         learner.multiple = {"steered": self.steering.multiple, "full": 1.0}.get(self.kind, MILD_MULTIPLE)
         if options.floor is None:
             as_written = (options.rule, options.lr) != ("adam", None)
-            wanted = self.kind == "steered" or (self.kind == "full" and self.is_regression)
-            learner.floor_height = default_floor(options.penalty, wanted and not as_written)
+            height = {"steered": 1.0, "full": self.task_floor}.get(self.kind, 0.0)
+            learner.floor_height = 0.0 if as_written else default_floor(options.penalty, height)
 
     def forget_curves(self) -> None:
         """Keep the multiple, and compare no later figure with the earlier ones."""

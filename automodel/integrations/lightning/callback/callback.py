@@ -11,6 +11,7 @@ from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
 from torch.optim import Optimizer
 
+from automodel.compat.checkpoints import todays_callback_state
 from automodel.errors import InputError, check_version
 from automodel.estimation.gradients import refuse_reentrant_checkpointing
 from automodel.estimation.learner import PenaltyLearner
@@ -24,6 +25,7 @@ from automodel.fitting.parameters import (
     trainable_ids,
 )
 from automodel.fitting.schedule import ScheduleFollower
+from automodel.fitting.tasks import TASKS
 from automodel.fitting.traces import ChangeWatcher, is_future_step
 from automodel.integrations.lightning.callback import checks, monitoring
 from automodel.integrations.lightning.callback.amount import SECOND_PASS, Amount
@@ -36,10 +38,11 @@ from automodel.integrations.lightning.callback.future_gradient import (
     unscaled_gradients,
 )
 from automodel.integrations.lightning.callback.future_stream import FutureStream
-from automodel.integrations.lightning.callback.guidance import PairedStream, find_guidance
+from automodel.integrations.lightning.callback.paired_stream import PairedStream
 from automodel.integrations.lightning.lengths import epoch_steps, planned_steps
+from automodel.integrations.lightning.protocols import Guidance, GuidesPenalty, NamesTask
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 
 # A Trainer accepts only callbacks from its own import name, so this one is from both.
 _OtherCallback: Any = pytorch_lightning.Callback
@@ -115,7 +118,7 @@ class AMCallback(L.Callback, _OtherCallback):
     def multiple(self) -> float | None:
         """How many times the learned penalty is applied now. `strengths` includes it. None before any training."""
         if self._loaded is not None:
-            return self._loaded["regularizer"].get("multiple", 1.0)
+            return self._loaded["regularizer"]["multiple"]
         return None if self._named is None else self._named.learner.multiple
 
     def strengths(self) -> dict[str, Tensor]:
@@ -130,12 +133,17 @@ class AMCallback(L.Callback, _OtherCallback):
             )
         return self._named.strengths()
 
+    def penalty_settings(self) -> tuple[Options, Predicate]:
+        """How λ is learned, and for which parameters, so that `AMDataModule`'s trials can do the same."""
+        return self.options, self._predicate
+
     def _reset(self) -> None:
         self._named: NamedLearner | None = None
         self._stream = FutureStream(self._future, seed=0)
         self._amount, self._curves, self._watcher = Amount("full"), Curves(self._monitor, self._mode), ChangeWatcher()
         self._future_name, self._announced, self._epoch_is_new = SECOND_PASS, False, True
         self._paired: PairedStream | None = None
+        self._guidance: Guidance | None = None
         self._schedule = ScheduleFollower()
         self._pending: FutureGradient | None = None
         self._trainable: list[int] | None = None
@@ -173,8 +181,8 @@ class AMCallback(L.Callback, _OtherCallback):
             self._named = NamedLearner.restore(pl_module, self._loaded, self.options)
             self._stream.state = dict(self._loaded["stream"])
             self._schedule = ScheduleFollower(self._loaded["peak_lr"])
-            self._curves = Curves(self._monitor, self._mode, self._loaded.get("training_loss", (0.0, 0)))
-            saved = self._loaded.get("amount", {"kind": "version 1"})
+            self._curves = Curves(self._monitor, self._mode, self._loaded["training_loss"])
+            saved = self._loaded["amount"]
         elif self._named is None:
             self._stream.state["seed"] = trainer.strategy.broadcast(torch.initial_seed())
         self._loaded, self._trainable, self._pending, self._next_log, self._announced = None, None, None, 0, False
@@ -182,8 +190,11 @@ class AMCallback(L.Callback, _OtherCallback):
 
     def _decide_amount(self, trainer: L.Trainer, saved: Mapping[str, Any] | None, continued: bool) -> None:
         """Find the future, and what decides how much penalty there is."""
-        follows_folds = self._future is None and not (saved and saved["kind"] == "version 1")
-        guidance = find_guidance(trainer, self.options) if follows_folds else None
+        data = trainer.datamodule  # type: ignore[attr-defined]
+        self._guidance = data.guidance() if isinstance(data, GuidesPenalty) else None
+        is_open = self._future is None and self.options.leaves_amount_open and (saved or {}).get("kind") != "as saved"
+        guidance = self._guidance if is_open and self._guidance and self._guidance.mix.sets_penalty else None
+        task = TASKS.get(str(data.task)) if isinstance(data, NamesTask) else None
         self._stream.close()
         if guidance is not None and guidance.paired_batch is not None:
             self._future_name = "each batch with imputed targets"
@@ -201,7 +212,7 @@ class AMCallback(L.Callback, _OtherCallback):
             validates=trainer.enable_validation,
             saved=saved,
             guidance=guidance,
-            is_regression=getattr(trainer.datamodule, "task", None) == "regression",  # type: ignore[attr-defined]
+            task_floor=0.0 if task is None else task.default_floor,
         )
         if not continued:  # A new Trainer counts its steps from zero, and may have other data.
             self._amount.forget_curves()
@@ -242,6 +253,12 @@ class AMCallback(L.Callback, _OtherCallback):
             self._pending.accumulate(trainer, self._paired or self._stream, self._loss_fn, self._batch_index)
 
     def on_before_optimizer_step(self, trainer: L.Trainer, pl_module: L.LightningModule, optimizer: Optimizer) -> None:
+        self._add_penalty(trainer, optimizer)
+        if self._guidance is not None and self._guidance.mix.changes_gradients:
+            with unscaled_gradients(trainer, optimizer, list(pl_module.parameters())):
+                self._guidance.mix.on_gradients(pl_module)
+
+    def _add_penalty(self, trainer: L.Trainer, optimizer: Optimizer) -> None:
         named, pending, self._pending = self._named, self._pending, None
         if self._amount.kind == "steered" and self.multiple == 0:
             self._schedule.scale(optimizer)  # The peak may pass before the penalty starts.
@@ -283,10 +300,9 @@ class AMCallback(L.Callback, _OtherCallback):
         learner.total_steps = planned_steps(trainer)
         learner.epoch_steps = amount.epoch_steps(epoch_steps(trainer), trainer.global_step, trainer.current_epoch)
         # The folds' trials, and a floor that the user has tuned, go with the planned length.
-        is_planned = self.options.floor is not None or hasattr(trainer.datamodule, "penalty_guidance")  # type: ignore[attr-defined]
-        learner.may_stop_early = amount.kind != "version 1" and (
-            bool(trainer.early_stopping_callbacks) or not is_planned
-        )
+        is_planned = self.options.floor is not None or self._guidance is not None
+        may_stop_early = bool(trainer.early_stopping_callbacks) or not is_planned
+        learner.may_stop_early = may_stop_early and amount.kind != "as saved"
         learner.thins_updates = self._may_thin and amount.is_automatic and self._future_name == SECOND_PASS
 
     def _announce(self, optimizer: Optimizer, selected: Mapping[str, Tensor]) -> None:
@@ -376,4 +392,4 @@ class AMCallback(L.Callback, _OtherCallback):
         # Kept until training starts: the model is not yet on its device, and may not be built.
         if state_dict:
             check_version("The AMCallback state in this checkpoint", state_dict.get("version"), STATE_VERSION)
-            self._loaded = state_dict
+            self._loaded = todays_callback_state(state_dict)

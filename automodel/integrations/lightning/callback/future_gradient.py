@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from automodel.estimation.gradients import future_gradients, mean_over_ranks
+from automodel.estimation.gradients import added, future_gradients, mean_over_ranks
 from automodel.estimation.internals import before_batch_transfer, unscales_for_itself
 from automodel.estimation.scaling import divided, loss_scale, temporarily_unscaled
 from automodel.fitting.traces import ChangeWatcher
 from automodel.integrations.lightning.callback.future_stream import FutureStream
-from automodel.integrations.lightning.callback.guidance import PairedStream
+from automodel.integrations.lightning.callback.paired_stream import PairedStream
 from automodel.integrations.lightning.callback.second_pass import no_second_pass
 
 LossFunction = Callable[[Any, Any], Any]
@@ -60,7 +60,7 @@ class FutureGradient:
             scaler = scaler_of(trainer)
             # Not `.backward()`, which would add to `.grad` and set off DDP's hooks.
             grads = future_gradients(loss if scaler is None else scaler.scale(loss), self.parameters)
-        self.grads = [_add(total, grad) for total, grad in zip(self.grads, grads, strict=True)]
+        self.grads = list(added(self.grads, grads) or ())
 
     def result(self, trainer: L.Trainer) -> list[Tensor | None] | None:
         """Unscaled, and averaged over the ranks. None if λ must not be updated from it."""
@@ -123,12 +123,6 @@ def _takes_batch_index(step: Callable[..., Any]) -> bool:
     arguments = inspect.signature(step).parameters.values()
     positional = [item for item in arguments if item.kind not in (item.KEYWORD_ONLY, item.VAR_KEYWORD)]
     return len(positional) > 1 or any(item.kind is item.VAR_POSITIONAL for item in positional)
-
-
-def _add(total: Tensor | None, grad: Tensor | None) -> Tensor | None:
-    if total is None or grad is None:
-        return grad if total is None else total
-    return grad + total if total.is_sparse else total + grad
 
 
 def scaler_of(trainer: L.Trainer) -> Any:

@@ -11,12 +11,13 @@ from torch.utils.data import DataLoader, IterableDataset, SequentialSampler
 from automodel.errors import InputError
 from automodel.estimation.internals import combination_mode, training_loader
 from automodel.integrations.lightning.callback.second_pass import no_second_pass, second_pass, set_epoch, unshared
+from automodel.integrations.lightning.protocols import HasFuture
 
 
 def separate_future(trainer: L.Trainer, given: Any) -> Any:
     """The loader that was given, else the datamodule's, else None."""
     datamodule = trainer.datamodule  # type: ignore[attr-defined]
-    return datamodule.future_dataloader() if given is None and hasattr(datamodule, "future_dataloader") else given
+    return datamodule.future_dataloader() if given is None and isinstance(datamodule, HasFuture) else given
 
 
 class FutureSource:
