@@ -1,5 +1,6 @@
 """The whole method before the final fit: choose the regularisers, and impute the future."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -26,7 +27,7 @@ from automodel.imputation.splits import Indices, Plan, Split
 from automodel.seeds import derive_seed
 
 ENOUGH_ROWS = 2000  # for a trial to learn from
-ENOUGH_JUDGED, MOST_JUDGED = 1000, 5000  # held-out rows
+FEWEST_JUDGED, ENOUGH_JUDGED, MOST_JUDGED = 400, 1000, 5000  # held-out rows
 USUAL_TRIALS = 8  # for the progress bar
 
 
@@ -82,10 +83,11 @@ class Imputing:
             yield FoldFitter(replace(self.imputer, on_progress=progress.within_fit), cache, n_jobs, fold_done)
 
     def _trials(self) -> list[Trial]:
-        """As many of the folds, round after round, as hold out enough rows. They are never resampled."""
-        # The standard bootstrap holds no rows out, so its trials get folds of their own.
+        """As many folds as hold out enough rows. Later rounds hold out the same rows, which pays only if few."""
+        # Trials are never resampled. The standard bootstrap holds no rows out, so its trials get folds of their own.
         plan = replace(self.plan, ratios=None, bootstrap=False, folds=2 if self.plan.bootstrap else self.plan.folds)
-        splits = [split for index in range(plan.rounds) for split in plan.splits(self.groups, index, 1.0)]
+        rounds = min(plan.rounds, math.ceil(FEWEST_JUDGED / len(self.groups)))
+        splits = [split for index in range(rounds) for split in plan.splits(self.groups, index, 1.0)]
         judged = np.cumsum([len(split.held_out) for split in splits])
         trials = [self._trial(self._cut_down(split)) for split in splits[: np.searchsorted(judged, ENOUGH_JUDGED) + 1]]
         if self.situation.amount_is_set or self.situation.multiples is None:

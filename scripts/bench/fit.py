@@ -26,6 +26,7 @@ from scripts.bench.tasks import ADAM_STEPS, Task
 from scripts.process import QUIET, prepare_process
 
 VALIDATION_SHARE = 1 / 6
+VALIDATING = ("early_stopping", "callback")  # They train on the other five sixths.
 OURS: dict[str, dict[str, Any]] = {"am": {}, "am_observed": {"inputs": "observed"}}
 
 
@@ -50,7 +51,7 @@ def fit(
     if judge == "held out":
         splits = _hold_out(splits, seed)
         judged = splits.val
-    splits = _hold_out(splits, seed) if method == "early_stopping" else replace(splits, val=None)
+    splits = _hold_out(splits, seed) if method in VALIDATING else replace(splits, val=None)
 
     torch.manual_seed(derive_seed(seed, "model"))
     model_fn = partial(task.model, splits.input_shape, splits.classes)
@@ -99,7 +100,7 @@ def _module(
 
 
 def _callbacks(task: Task, splits: DataSplits, method: str, value: Any, options: dict[str, Any]) -> list[L.Callback]:
-    if method in OURS:
+    if method in OURS or method == "callback":
         return [AMCallback(**options)]
     if method in ("l1", "l2", "l2_generated") and not task.adam:
         return [FixedPenalty(method[:2], value)]

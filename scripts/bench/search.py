@@ -19,6 +19,7 @@ METHODS = {
     "early_stopping": "Early stopping",
     "cpr": "CPR",
     "elr": "ELR",
+    "callback": "The callback, steered by validation",
     "am": "AM",
     "am_observed": "AM, observed inputs",
     "l2_generated": "L2 sweep, generated inputs",
@@ -36,6 +37,7 @@ def methods_for(task: Task) -> list[str]:
     """Those that are run on this task."""
     wanted = {
         **dict.fromkeys(("l1", "dropout", "early_stopping", "cpr"), not task.adam),
+        "callback": task.adam,
         "elr": task.wrong_labels,
         "am_observed": task.images,
         "l2_generated": task.images and not task.large,
