@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import torch
+from PIL.Image import Image
 from torch import Tensor, nn
 
 from automodel.arrays import Array
@@ -29,7 +30,9 @@ OUT_OF_RANGE = "out_of_range"
 COLLECTIONS = (list, tuple, set, dict, np.ndarray, pd.Series, Tensor)
 
 Record: TypeAlias = Mapping[str, Any]
-NewData: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Record | Sequence[Record] | Tensor
+NewData: TypeAlias = (
+    str | os.PathLike[str] | pd.DataFrame | Record | Sequence[Record] | Image | Sequence[Image] | Tensor
+)
 
 
 @dataclass(frozen=True)
@@ -100,21 +103,25 @@ class TableReader(Reader):
 
 
 class ImageReader(Reader):
-    """Image files."""
+    """Images, as files or from Pillow."""
 
     meaning = "Images of `shape` (channels, height, width), as (pixel from 0 to 255 - `mean`) / `std`; see `encoding`."
 
     def _read(self, data: Any, reading: Mapping[str, Any]) -> Rows:
         if not _is_pictures(data):
-            raise InputError("This run was trained on images. Give it the same kind of input: an image, or a folder.")
+            raise InputError(
+                "This run was trained on images. Give it the same kind of input: the path of an image or a folder, "
+                "an image from Pillow or a list of them, or the model's own input as a tensor."
+            )
         _warn_of_options(reading)
-        if not (files := find_images(data)):
-            raise InputError(f"{data} holds no images. Give a folder of images, or one image.")
-        parts = (files[start : start + IMAGE_BATCH] for start in range(0, len(files), IMAGE_BATCH))
+        images, identifiers = [data] if isinstance(data, Image) else data, {}
+        if isinstance(data, Path):
+            if not (images := find_images(data)):
+                raise InputError(f"{data} holds no images. Give a folder of images, or one image.")
+            identifiers["path"] = np.array(list(map(str, images)), object)
+        parts = (images[start : start + IMAGE_BATCH] for start in range(0, len(images), IMAGE_BATCH))
         pixels = (np.stack(list(read_images(part, self.inputs["shape"], self.inputs.get("range")))) for part in parts)
-        return Rows(
-            (standardise(part, self.inputs) for part in pixels), {"path": np.array(list(map(str, files)), object)}
-        )
+        return Rows((standardise(part, self.inputs) for part in pixels), identifiers)
 
 
 class PixelReader(ImageReader):
@@ -153,7 +160,9 @@ def read_inputs(data: NewData, inputs: Mapping[str, Any], reading: Mapping[str, 
 
 
 def _is_pictures(data: Any) -> bool:
-    return isinstance(data, Path) and (data.is_dir() or data.suffix.lower() in SUFFIXES)
+    if isinstance(data, list | tuple):
+        return bool(data) and all(isinstance(item, Image) for item in data)
+    return isinstance(data, Image) or (isinstance(data, Path) and (data.is_dir() or data.suffix.lower() in SUFFIXES))
 
 
 def _as_table(data: Any) -> Path | pd.DataFrame | list[Record]:
@@ -181,9 +190,7 @@ def _as_record(record: Record) -> Record:
 
 def _warn_of_options(reading: Mapping[str, Any]) -> None:
     if reading:
-        warnings.warn(
-            f"{', '.join(reading)} is not used: it says how to read a table with named columns.", stacklevel=2
-        )
+        warnings.warn(f"{', '.join(reading)} is not used: it is for a table with named columns.", stacklevel=2)
 
 
 def _arrays(frame: pd.DataFrame) -> dict[str, Array]:

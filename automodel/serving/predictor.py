@@ -74,7 +74,7 @@ class Predictor:
 
         Args:
             data: A table's path, a DataFrame, a dict for one row or a list of them, the path of an image or a folder
-                of them, or the model's own input as a tensor.
+                of them, an image from Pillow or a list of them, or the model's own input as a tensor.
             level: How often the set or interval should hold the truth.
             interval: "conformal" comes from the out-of-fold errors. "mixture" is the paper's, from the imputers.
             reading: How to read a table that is ambiguous: sheet, encoding, delimiter, decimal, dayfirst, missing,

@@ -61,7 +61,7 @@ class StoredModel:
     final: Member
     imputers: Sequence[Member]
     regions: RegionCalibration | None
-    task: Task = None  # type: ignore[assignment]
+    task: Task
 
     def save(self, folder: Path) -> None:
         """Write the three files, with the description last, since it marks the run as finished."""
@@ -70,8 +70,7 @@ class StoredModel:
             "imputers": [vars(member) for member in self.imputers],
             "regions": {name: torch.from_numpy(array) for name, array in arrays.items()},
         }
-        task = self.task or make_task("classification" if self.classes else "regression")
-        about = {"version": PREDICTOR_VERSION, "task": task.description()}
+        about = {"version": PREDICTOR_VERSION, "task": self.task.description()}
         about |= {name: getattr(self, name) for name in DESCRIBED} | {name: getattr(self.final, name) for name in UNITS}
         with atomic_write(folder / WEIGHTS) as file:
             torch.save({name: tensor.cpu().contiguous() for name, tensor in self.final.state.items()}, file)

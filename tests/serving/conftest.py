@@ -16,7 +16,7 @@ COLUMNS = [
     {"name": "weight", "kind": "number", "centre": 20.0, "scale": 10.0, "gaps": True},
     {"name": "region", "kind": "category", "levels": ["east", "west"]},
 ]
-TABLE = {"kind": "table", "columns": COLUMNS, "identifiers": [], "dayfirst": None, "rules": 2}
+TABLE = {"kind": "table", "columns": COLUMNS, "identifiers": [], "dayfirst": None}
 TABLE |= {"reading": {"dayfirst": None, "missing": []}, "ranges": {"weight": [1.0, 40.0]}}
 RECORDS = [{"id": "a", "region": "east", "weight": 3.5}, {"id": "b", "region": "west", "weight": None}]
 

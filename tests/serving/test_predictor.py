@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from PIL import Image
 from torch import nn
 
 from automodel import InputError, Predictor
@@ -47,6 +48,16 @@ def test_records_are_predicted_as_their_table_is():
     pd.testing.assert_frame_equal(predictor.predict(RECORDS), expected)
     pd.testing.assert_frame_equal(predictor.predict(RECORDS[0]), expected[:1], rtol=1e-5)
     np.testing.assert_allclose(predictor.encode(RECORDS), [[-1.65, 0, 1, 0], [0, 1, 0, 1]], rtol=1e-6)
+
+
+def test_images_in_memory_are_predicted_as_their_files_are():
+    inputs = {"kind": "images", "shape": [3, 4, 4], "mean": 115.0, "std": 57.0}
+    predictor, image = Predictor(store_run("ab", shape=(3, 4, 4), inputs=inputs)), Image.linear_gradient("L")
+    image.save("one.png")
+    pd.testing.assert_frame_equal(predictor.predict(image), predictor.predict("one.png").drop(columns="path"))
+    assert predictor.encode([image, image]).shape == (2, 3, 4, 4)
+    with pytest.raises(InputError, match="trained on images"):
+        predictor.predict(RECORDS)
 
 
 @pytest.mark.parametrize(
