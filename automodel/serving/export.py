@@ -23,6 +23,7 @@ TOLERANCE = 1e-4
 CHECKED_ROWS, CHECKED_NUMBERS = 1000, 1 << 19  # at most
 MARK = "automodel_export"  # a key of every export's metadata, whose value is the format's version
 EXPORT_VERSION = 3
+LEAST_TORCH = "2.8"
 ONNX_PACKAGES = ("onnx", "onnxscript", "onnxruntime")
 
 Function: TypeAlias = Callable[[Tensor], Array]
@@ -40,6 +41,8 @@ def export_model(module: nn.Module, path: Path, rows: Tensor, predict: Function,
     """Write the module, with `about` as metadata in JSON, if the file then gives what `predict` does for `rows`."""
     if (convert := FORMATS.get(path.suffix.lower())) is None or path.is_dir():
         raise InputError(f"Cannot export to {path}. Give the name of a file that ends in .onnx or .pt2.")
+    if torch.__version__ < LEAST_TORCH:
+        raise InputError(f"Exporting needs torch {LEAST_TORCH} or later, and this is {torch.__version__}. Upgrade it.")
     if convert is _as_onnx and not all(map(find_spec, ONNX_PACKAGES)):
         raise InputError('ONNX needs more packages. In the project\'s folder, run pip install ".[export]".')
     metadata = {name: json.dumps(value) for name, value in {MARK: EXPORT_VERSION, **about}.items()}

@@ -90,6 +90,9 @@ class TableReader(Reader):
         super().__init__(inputs)
         self.encoder = stored_encoder(inputs)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.inputs,)  # The encoder holds functions that cannot be pickled.
+
     def description(self) -> dict[str, Any]:
         names = [name for column in self.inputs["columns"] for name in feature_names(column)]
         return super().description() | {"features": names}
