@@ -19,7 +19,7 @@ def imputation_state(state: State) -> State:
     """A posterior that was stored is kept. Otherwise today's model of wrong labels judges the stored predictions."""
     state = {RENAMED.get(name, name): value for name, value in state.items() if name != "version"}
     if (posterior := state.get("label_posterior")) is not None and vars(posterior).get("suspicion") is None:
-        vars(posterior)["suspicion"] = posterior.doubt
+        object.__setattr__(posterior, "suspicion", posterior.doubt)  # It is frozen.
     return state
 
 

@@ -16,8 +16,9 @@ from scripts.uncertainty import classes, intervals
 SECTIONS = {
     "intervals": intervals.intervals_table,
     "sets": classes.sets_table,
-    "rare": classes.rare_class_table,
-    "ranking": classes.ranking_table,
+    "flagged": classes.flagged_table,
+    "many": classes.many_errors_table,
+    "few": classes.few_errors_table,
 }
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Doubtful labels beside cleanlab's, and 90% sets beside MAPIE's, all from the same out-of-fold probabilities."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -14,7 +15,7 @@ from torch.utils.data import TensorDataset
 from automodel import AMDataModule
 from automodel.arrays import Array
 from automodel.data.builtin import digits
-from automodel.imputation.posterior import fit_label_posterior
+from automodel.imputation.record import Imputation
 from automodel.imputation.repeats import group_repeats
 from automodel.models.networks import fully_connected
 from automodel.runs.outcome import member
@@ -25,18 +26,19 @@ from scripts.store import Store
 from scripts.tables import mean_and_error, table
 from scripts.uncertainty.inputs import LEVEL, SPLITS, split_matrix
 
-TABLES = ("credit-g", "phoneme", "bank-marketing", "vehicle", "music", "spambase", "adult", "segment")
+TABLES = ("credit-g", "phoneme", "bank-marketing", "vehicle", "spambase", "adult", "segment")
 IMAGES = {
     "6,000 MNIST": (partial(images, "mnist", rows=6000), LOOKALIKES["mnist"]),
     "6,000 Fashion-MNIST": (partial(images, "fashion", rows=6000), LOOKALIKES["fashion"]),
     "Digits": (lambda seed: digits(), LOOKALIKES["mnist"]),
 }
 CLEANLAB_SCORES = ("self_confidence", "normalized_margin", "confidence_weighted_entropy")
+IMAGE_SEEDS = 3
 DRAWS = 4  # of the few wrong labels, for each split
 
 
-def _impute(inputs: Array, labels: Array, new: Array, width: int, seed: int) -> tuple[Array, Array]:
-    """The out-of-fold probabilities, and the imputers' mean for the `new` rows."""
+def _impute(inputs: Array, labels: Array, new: Array, width: int, seed: int) -> tuple[Imputation, Array]:
+    """The imputation, and the imputers' mean for the `new` rows."""
     model_fn = partial(fully_connected, inputs.shape[1:], int(labels.max()) + 1, width)
     rows = TensorDataset(torch.tensor(inputs).float(), torch.tensor(labels))
     data = AMDataModule(rows, model_fn, groups=group_repeats(inputs), seed=seed)
@@ -45,7 +47,7 @@ def _impute(inputs: Array, labels: Array, new: Array, width: int, seed: int) -> 
     for kept in data.imputation.models:
         model.load_state_dict(member(kept).state)
         outputs.append(model(torch.tensor(new).float()).softmax(dim=1).detach().numpy())
-    return data.imputation.predictions, np.mean(outputs, axis=0)
+    return replace(data.imputation, models=()), np.mean(outputs, axis=0)
 
 
 class Trial:
@@ -55,9 +57,10 @@ class Trial:
         real = read_table(name)
         features, train, test = split_matrix(real, seed)
         names, codes = np.unique(real.target, return_inverse=True)
-        self.labels, self.truth, self.new_labels = codes[train], np.searchsorted(names, real.truth[train]), codes[test]
+        truth = np.searchsorted(names, real.truth)
+        self.labels, self.truth, self.new_truth = codes[train], truth[train], truth[test]
         impute = Memory(cache, verbose=0).cache(_impute)
-        self.out_of_fold, self.probabilities = impute(features[train], self.labels, features[test], 64, seed)
+        self.imputation, self.probabilities = impute(features[train], self.labels, features[test], 64, seed)
 
 
 class Given(ClassifierMixin, BaseEstimator):
@@ -85,11 +88,11 @@ def _sets(name: str, cache: Path, seed: int) -> dict[str, Any]:
     from mapie.classification import SplitConformalClassifier
 
     trial = Trial(name, seed, cache)
-    known, labels = (trial.out_of_fold, trial.labels), trial.new_labels
+    known, labels = (trial.imputation.predictions, trial.labels), trial.new_truth
     peer = SplitConformalClassifier(Given().fit(*known), LEVEL).conformalize(*known)
     found: dict[str, Any] = {"rows": np.bincount(labels).tolist()}
     for side, sets in {
-        "ours": SetCalibration.fit(*known).sets(trial.probabilities, LEVEL),
+        "ours": trial.imputation.regions().region(trial.probabilities, LEVEL),
         "MAPIE": peer.predict_set(trial.probabilities)[1][:, :, 0],
     }.items():
         found[side] = np.bincount(labels, sets[np.arange(len(labels)), labels]).tolist()
@@ -109,29 +112,29 @@ def sets_table(store: Store, cache: Path) -> str:
     return table(header, lines)
 
 
-def _rare_class(name: str, cache: Path, seed: int) -> list[float]:
+def _flagged(name: str, cache: Path, seed: int) -> list[float]:
     from cleanlab.filter import find_label_issues
 
-    trial = Trial(name, seed, cache)
-    flags = [fit(trial.out_of_fold, trial.labels).doubt > 0.5 for fit in (fit_label_posterior, fit_version_1_posterior)]
-    flags.append(find_label_issues(trial.labels, trial.out_of_fold, n_jobs=1))
-    return [100 * float(flagged[trial.labels == np.bincount(trial.labels).argmin()].mean()) for flagged in flags]
+    imputation = Trial(name, seed, cache).imputation
+    ours = imputation.label_issues()["probably_wrong"]
+    theirs = find_label_issues(imputation.targets, imputation.predictions, n_jobs=1)
+    return [100 * float(flags.mean()) for flags in (ours, theirs)]
 
 
-def rare_class_table(store: Store, cache: Path) -> str:
-    """The percentage of the rare class that is called wrong, in tables whose labels are records of fact."""
+def flagged_table(store: Store, cache: Path) -> str:
+    """The percentage of rows that are called wrong, in tables whose labels are taken to be right."""
     lines = []
-    for name in ("bank-marketing", "adult", "credit-g"):
-        runs = _over_splits(store, f"rare {name}", partial(_rare_class, name, cache))
+    for name in TABLES:
+        runs = _over_splits(store, f"flagged {name}", partial(_flagged, name, cache))
         lines.append([name, *map(mean_and_error, np.transpose(runs))])
-    return table(["Table", "Ours, %", "Version 1, %", "cleanlab, %"], lines)
+    return table(["Table", "Ours, %", "cleanlab, %"], lines)
 
 
-def _precisions(probabilities: Array, given: Array, truth: Array) -> list[float]:
+def _precisions(imputation: Imputation, truth: Array) -> list[float]:
     from cleanlab.rank import get_label_quality_scores
 
-    scores = [fit_label_posterior(probabilities, given).suspicion, fit_version_1_posterior(probabilities, given).doubt]
-    scores += [-get_label_quality_scores(given, probabilities, method=method) for method in CLEANLAB_SCORES]
+    given, scores = imputation.targets, [imputation.label_issues().sort_values("index")["score"]]
+    scores += [-get_label_quality_scores(given, imputation.predictions, method=method) for method in CLEANLAB_SCORES]
     return [float(average_precision_score(given != truth, score)) for score in scores]
 
 
@@ -142,35 +145,52 @@ def _flip(labels: Array, share: float, seed: int) -> Array:
     return flipped
 
 
-def _real_errors(cache: Path, seed: int) -> list[float]:
-    trial = Trial("music", seed, cache)
-    return _precisions(trial.out_of_fold, trial.labels, trial.truth)
-
-
 def _few_errors(name: str, cache: Path, seed: int) -> list[float]:
     """So few wrong labels hardly change the models, so they are drawn after the fit, several times."""
     trial = Trial(name, seed, cache)
-    draws = (_flip(trial.labels, 0.002, DRAWS * seed + draw) for draw in range(DRAWS))
-    return np.mean([_precisions(trial.out_of_fold, given, trial.labels) for given in draws], axis=0).tolist()
+    draws = (replace(trial.imputation, targets=_flip(trial.labels, 0.002, DRAWS * seed + k)) for k in range(DRAWS))
+    return np.mean([_precisions(imputation, trial.labels) for imputation in draws], axis=0).tolist()
 
 
-def _many_errors(name: str, even: bool, cache: Path, seed: int) -> list[float]:
-    load, pairs = IMAGES[name]
-    inputs, truth = (tensor.numpy() for tensor in load(seed).train.tensors)
-    given = _flip(truth, 0.2, seed) if even else confuse(truth, pairs, 0.3, seed)
-    return _precisions(Memory(cache, verbose=0).cache(_impute)(inputs, given, inputs[:1], 400, seed)[0], given, truth)
-
-
-def ranking_table(store: Store, cache: Path) -> str:
-    """Average precision in finding the wrong labels, with the best of cleanlab's scores on each line."""
-    tasks = {("music", "real"): (partial(_real_errors, cache), SPLITS)}
-    tasks |= {(name, "0.2%"): (partial(_few_errors, name, cache), SPLITS) for name in TABLES if name != "music"}
-    for name in IMAGES:
-        for noise in ("even", "by class"):
-            tasks[name, noise] = partial(_many_errors, name, noise == "even", cache), 3
+def few_errors_table(store: Store, cache: Path) -> str:
+    """Average precision in finding a handful of wrong labels, with the best of cleanlab's scores on each line."""
     lines = []
-    for (name, noise), task in tasks.items():
-        ours, before, *peers = np.transpose(_over_splits(store, f"ranking {name} {noise}", *task))
-        best = max(peers, key=np.mean)
-        lines.append([name, noise, mean_and_error(ours), float(before.mean()), float(best.mean())])
-    return table(["Data", "Wrong labels", "Ours", "Version 1", "cleanlab's best"], lines)
+    for name in TABLES:
+        ours, *peers = np.transpose(_over_splits(store, f"few {name}", partial(_few_errors, name, cache)))
+        lines.append([name, mean_and_error(ours), float(max(map(np.mean, peers)))])
+    return table(["Table", "Average precision", "cleanlab's best"], lines)
+
+
+def _many_errors(name: str, noise: str, cache: Path, seed: int) -> list[float]:
+    if noise == "real":
+        trial = Trial(name, seed, cache)
+        imputation, truth, probabilities, new_truth = (
+            trial.imputation,
+            trial.truth,
+            trial.probabilities,
+            trial.new_truth,
+        )
+    else:
+        load, pairs = IMAGES[name]
+        splits = load(seed)
+        inputs, truth, new, new_truth = (part.numpy() for part in (*splits.train.tensors, *splits.test[:2000]))
+        given = _flip(truth, 0.2, seed) if noise == "even" else confuse(truth, pairs, 0.3, seed)
+        imputation, probabilities = Memory(cache, verbose=0).cache(_impute)(inputs, given, new, 128, seed)
+    sets = imputation.regions().region(probabilities, LEVEL)
+    for_labels = SetCalibration.fit(imputation.predictions, imputation.targets).region(probabilities, LEVEL)
+    shares = [100 * np.mean(imputation.targets != truth), 100 * (imputation.noise_rate or 0)]
+    sizes = [SetCalibration.covers(sets, new_truth).mean(), sets.sum(axis=1).mean(), for_labels.sum(axis=1).mean()]
+    return [*shares, *sizes, *_precisions(imputation, truth)]
+
+
+def many_errors_table(store: Store, cache: Path) -> str:
+    """With many wrong labels: their estimated share, how well they are ranked, and the sets, against true labels."""
+    lines = []
+    for name, noise in [("music", "real"), *((name, noise) for name in IMAGES for noise in ("even", "by class"))]:
+        measure = partial(_many_errors, name, noise, cache)
+        runs = _over_splits(store, f"many {name} {noise}", measure, SPLITS if noise == "real" else IMAGE_SEEDS)
+        wrong, estimate, coverage, size, for_labels, ours, *peers = np.transpose(runs)
+        means = [max(map(np.mean, peers)), coverage.mean(), size.mean(), for_labels.mean()]
+        lines.append([name, noise, float(wrong.mean()), *map(mean_and_error, (estimate, ours)), *map(float, means)])
+    header = ["Data", "Noise", "Wrong, %", "Estimate, %", "Average precision", "cleanlab's best", "Sets' coverage"]
+    return table([*header, "Their size", "If aimed at labels"], lines)
