@@ -20,7 +20,7 @@ FEW = 0.05  # of some rows: too few to be a confusion, or to be the mistakes of 
 EVIDENCE = ((2.0, 0.6), (15.0, 0.15))
 PAIR_COST = 4.0  # in log likelihood, for each confusion, since it was picked from many
 LEAST_EXCESS = 0.15  # of the doubted share; perfect imputers would reach 1, and those that only err reach about 0
-SURE = 0.55  # the least belief, on average, in the classes that are suggested in place of labels
+SURE = 0.6  # the least belief, on average, in the classes that are suggested in place of labels
 MOST_SWAPPED = 2 / 3  # the rates of a confusion in its two directions, added; 1 is guessing
 STEPS = 10  # of each inner iteration, and half the most of the outer one
 TINY = 1e-30
@@ -70,29 +70,33 @@ def fit_label_posterior(probabilities: Array, labels: Array, rounds: Sequence[Ar
     if len(kept) > 1:
         among_kept = probabilities[np.ix_(judged, kept)].astype(np.float64) + TINY
         among_kept /= among_kept.sum(axis=1, keepdims=True)
-        belief, noise, gain = _best_model(among_kept, codes)
-        weighed = _weigh(belief, noise, codes)
-        doubted, disputed = _doubt(weighed, codes).mean(), np.mean(among_kept.argmax(axis=1) != codes)
-        is_evident = any(gain > least and doubted > share * disputed for least, share in EVIDENCE)
-        is_sure = _doubt(weighed * belief, codes).mean() > SURE * doubted
-        if is_evident and is_sure and not _are_weak(rounds, labels, doubted):
+        weighed, noise, suspicion[judged], is_evident = _judge(among_kept, codes)
+        if is_evident and not _are_weak(rounds, labels, _doubt(weighed, codes).mean()):
             posterior[np.ix_(judged, kept)], matrix[np.ix_(kept, kept)] = weighed, noise
-        else:
-            weighed = _weigh(among_kept, _noise_matrix(weighed, codes, with_pairs=False)[0], codes)
-        suspicion[judged] = _doubt(weighed, codes)
     doubt = _doubt(posterior, labels)
     posterior[np.arange(rows), labels] = 1 - doubt
     return LabelPosterior(posterior, matrix, doubt, suspicion)
 
 
-def _best_model(probabilities: Array, labels: Array) -> tuple[Array, Array, float]:
-    """The belief r, the matrix T, and how much better they explain the labels than overlap alone does."""
+def _judge(probabilities: Array, labels: Array) -> tuple[Array, Array, Array, bool]:
+    """The posterior, the matrix T, each row's suspicion, and whether the evidence for noise is enough."""
     overlap = _sharpened(np.log(probabilities), np.eye(probabilities.shape[1])[labels]) + TINY
-    belief, matrix, merit = _fit(overlap, labels, with_pairs=False)
+    fits = [_fit(overlap, labels, with_pairs=False)]
     if _noise_matrix(_likeliest(overlap), labels, with_pairs=True)[1].any():
-        confused = _fit(overlap, labels, with_pairs=True)
-        belief, matrix, merit = confused if confused[2] > merit else (belief, matrix, merit)
-    return belief, matrix, merit - np.log(overlap[np.arange(len(labels)), labels]).sum()
+        fits.append(_fit(overlap, labels, with_pairs=True))
+    belief, matrix, merit = max(fits, key=lambda fit: fit[2])
+    posterior = _weigh(belief, matrix, labels)
+    doubt, disputed = _doubt(posterior, labels), np.mean(probabilities.argmax(axis=1) != labels)
+
+    gain = merit - np.log(overlap[np.arange(len(labels)), labels]).sum()
+    is_evident = any(gain > least and doubt.mean() > share * disputed for least, share in EVIDENCE)
+    is_evident &= _doubt(posterior * belief, labels).mean() > SURE * doubt.mean()
+
+    # Confusions rank the rows only where they are most of the noise, since they push all other rows down the list.
+    even_belief, even_matrix, _ = fits[0]
+    suspicion = _doubt(_weigh(even_belief if is_evident else probabilities, even_matrix, labels), labels)
+    are_most = doubt.mean() > 2 * (1 - even_matrix[0, 0]) and merit > fits[0][2]
+    return posterior, matrix, doubt if are_most else suspicion, is_evident
 
 
 def _fit(probabilities: Array, labels: Array, with_pairs: bool) -> tuple[Array, Array, float]:
@@ -120,7 +124,7 @@ def _noise_matrix(posterior: Array, labels: Array, with_pairs: bool) -> tuple[Ar
     classes = posterior.shape[1]
     counts = np.array([np.bincount(labels, column, minlength=classes) for column in posterior.T])
     sizes, wrong = counts.sum(axis=1, keepdims=True) + 1, ~np.eye(classes, dtype=bool)
-    pairs = np.zeros_like(wrong)
+    pairs = with_pairs & wrong & (counts > sizes * counts[wrong].sum() / (sizes * wrong).sum())
     for _ in range(3):
         rate = max(counts[wrong & ~pairs].sum(), FEW) / max((sizes * (wrong & ~pairs)).sum(), 1)
         by_chance = rate * sizes + 3 * np.sqrt(rate * sizes) + FEWEST_JUDGED
@@ -147,14 +151,14 @@ def _are_weak(rounds: Sequence[Array], labels: Array, doubted: float) -> bool:
     """Whether the imputers are just sure of their own mistakes, which then look like noise.
 
     If many labels were wrong, one round would foretell another better than it does the labels. A single round must
-    instead have expected most of the disagreement, as imputers do that have met wrong labels and not memorised them.
+    instead have expected about as much disagreement as there is, as imputers do that are trained but do not memorise.
     """
     if doubted <= FEW or not rounds:
         return False
     guesses = [one.argmax(axis=1) for one in rounds[:2]]
     agreement = np.mean(np.equal(guesses, labels))
     if len(rounds) == 1:
-        return bool(rounds[0].max(axis=1).mean() - agreement > doubted / 2)
+        return bool(abs(rounds[0].max(axis=1).mean() - agreement) > doubted / 2)
     return bool(np.mean(guesses[0] == guesses[1]) - agreement < LEAST_EXCESS * doubted)
 
 

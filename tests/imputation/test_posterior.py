@@ -135,11 +135,19 @@ def test_sets_aim_at_the_true_class_where_labels_are_wrong():
     chances = softmax(6 * rng.normal(size=(6000, 10)), axis=1)
     truth = rng.multinomial(1, chances).argmax(axis=1)
     labels = np.where(rng.random(6000) < 0.3, rng.integers(10, size=6000), truth)
-    probabilities = softmax(np.log(chances) / 4, axis=1)
+    probabilities = softmax(np.log(chances) / 2.5, axis=1)
     regions = Imputation.from_rounds([Categorical(probabilities[:3000])], labels[:3000], Plan()).regions()
     sets = regions.region(probabilities[3000:], 0.9)
     assert regions.covers(sets, truth[3000:]).mean() > 0.9
     assert sets.sum(axis=1).mean() < 2.5  # Nine in ten of the given labels would take over six classes.
+
+
+def test_labels_that_each_slip_to_the_next_of_three_classes_are_found():
+    rng, truth = np.random.default_rng(0), np.arange(480) % 3
+    labels = (truth + (rng.random(480) < 0.25)) % 3
+    learnt = np.array([np.roll([0.7, 0.25, 0.05], shift) for shift in range(3)])[truth]
+    found = fit_label_posterior(softmax(np.log(learnt) + 0.4 * rng.normal(size=(480, 3)), axis=1), labels)
+    assert np.mean(found.probabilities.argmax(axis=1) != truth) < 0.05
 
 
 def look_alikes(rng, wrong_share):
