@@ -1,7 +1,7 @@
 """Applying an encoding: from a table's cells to a model's features. Columns of numbers are handled as one block."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ class Encoder:
         self.columns, self.ranges, self.spans = columns, ranges, feature_spans(columns)
         self.names = [column["name"] for column in columns]
         self.width = self.spans[-1].stop if columns else 0
-        self._measured = np.flatnonzero([column["kind"] in MEASURED for column in columns])
+        self._measured: Array = np.flatnonzero([column["kind"] in MEASURED for column in columns])
         measured, spans = [columns[place] for place in self._measured], [self.spans[place] for place in self._measured]
         self._is_number = np.array([column["kind"] == "number" for column in measured], bool)
         self._centres = np.array([column["centre"] for column in measured])
@@ -41,7 +41,7 @@ class Encoder:
         self._gap_places = np.array(ends, int)[self._has_gaps] - 1
         low, high = np.reshape([ranges.get(column["name"], (np.nan, np.nan)) for column in measured], (-1, 2)).T
         self._middles, self._reaches = (low + high) / 2, (0.5 + MARGIN) * (high - low)
-        self._worded = {
+        self._worded: dict[int, _Worded] = {
             place: (_Categories if column["kind"] == "category" else _Text)(column)
             for place, column in enumerate(columns)
             if column["kind"] not in MEASURED
@@ -73,7 +73,7 @@ class Encoder:
             self._sentence(values, names[place], self.columns[place], rows)
             for place, rows in zip(self._measured[far.any(axis=0)], far.T[far.any(axis=0)], strict=True)
         ]
-        return features, far.any(axis=1), sentences
+        return features, np.asarray(far.any(axis=1)), sentences
 
     def encode_plain(self, cells: Array, codes: Sequence[float] = ()) -> Array | None:
         """The features of a few rows of objects, in the encoding's order of columns, without the cost of pandas.
@@ -84,7 +84,7 @@ class Encoder:
         if not PLAIN_TYPES.issuperset(map(type, measures[:, self._is_number].flat)):
             return None
         try:
-            for place in np.flatnonzero(~self._is_number):
+            for place in np.flatnonzero(~self._is_number).tolist():
                 read = days_of_iso if self.columns[self._measured[place]]["kind"] == "date" else hours_of_word
                 measures[:, place] = [read(text) if text else None for text in map(cell_text, measures[:, place])]
             numbers = measures.astype(np.float64)
@@ -161,6 +161,15 @@ def _waves(numbers: Array, column: Column) -> list[Array]:
 
 def _stored_slopes(column: Column) -> Array | None:
     return unpack(column["slopes"]).reshape(-1, column["scores"]) if "slopes" in column else None
+
+
+class _Worded(Protocol):
+    """A column of words. Either way of reading gives what `write` makes features of, and `source` a sparse matrix."""
+
+    def read(self, values: Values, name: str, warn: bool) -> Any: ...
+    def read_plain(self, cells: Array) -> Any: ...
+    def write(self, features: Array, read: Any, /) -> None: ...
+    def source(self, read: Any, /) -> Any: ...
 
 
 class _Categories:

@@ -63,7 +63,7 @@ class TableEncoder:
 
     def _encode_plain(self, data: pd.DataFrame | Records) -> Encoded | None:
         if isinstance(data, pd.DataFrame):
-            labels, cells = data.columns.tolist(), data.to_numpy(object)
+            labels, cells = data.columns.tolist(), _objects(data)
         else:
             labels = list(data[0])
             if any(len(record) != len(labels) or record.keys() != data[0].keys() for record in data[1:]):
@@ -115,3 +115,12 @@ class TableEncoder:
                 "training file in their order, with the target or without."
             )
         return type(values)(replace(table, cells=table.cells.set_axis(names, axis=1)), values.spelling)
+
+
+def _objects(frame: pd.DataFrame) -> Array:
+    """Taking a row is twice as quick from a wide frame. But it may make whole numbers floats, and round long ones."""
+    if len(frame) == 1 and frame.shape[1] > FEW_ROWS:
+        row = frame.iloc[0].to_numpy()
+        if row.dtype == object or (row.dtype.kind == "f" and not (np.abs(row) >= 2**53).any()):
+            return row.astype(object)[None]
+    return frame.to_numpy(object)

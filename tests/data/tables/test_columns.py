@@ -170,6 +170,14 @@ def test_a_few_rows_are_encoded_as_many_are():
     assert encoder._encode_plain(frame[1:3]) is not None
 
 
+@pytest.mark.parametrize("number", [7, 2**60 + 1])
+def test_one_row_of_a_wide_frame_keeps_its_identifier(number):
+    frame = pd.DataFrame(RNG.normal(size=(20, 70))).add_prefix("x").assign(id=number + np.arange(20))
+    encoder = TableEncoder(loaded(frame.assign(price=NOISE[:20])).source.inputs)
+    assert encoder.encode(frame[:1]).identifiers["id"].tolist() == [str(number)]
+    np.testing.assert_array_equal(encoder.encode(frame[:1]).features, encoder.encode(frame).features[:1])
+
+
 @pytest.mark.parametrize(("value", "message"), [(1e30, r"under 1e\+30"), (np.inf, "finite"), ("big", "finite")])
 def test_a_value_that_cannot_be_used_is_refused_for_its_own_reason(value, message):
     encoder = TableEncoder(loaded(pd.DataFrame({"x": SIZES / 7, "price": NOISE})).source.inputs)
