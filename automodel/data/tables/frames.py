@@ -52,9 +52,11 @@ class FrameEncoding:
 
     @staticmethod
     def fit(frame: pd.DataFrame) -> "FrameEncoding":
+        """Without a target, which leaves every score at 0. `learn_frame` takes one."""
         return learn_frame(frame, np.zeros(len(frame))).encoding
 
     def transform(self, frame: pd.DataFrame) -> Array:
+        """As `encode`, without the warnings."""
         return self.encode(frame)[0]
 
     def encode(self, frame: pd.DataFrame) -> tuple[Array, list[str]]:

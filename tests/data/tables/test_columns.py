@@ -172,7 +172,7 @@ def test_a_few_rows_are_encoded_as_many_are():
 
 @pytest.mark.parametrize("number", [7, 2**60 + 1])
 def test_one_row_of_a_wide_frame_keeps_its_identifier(number):
-    frame = pd.DataFrame(RNG.normal(size=(20, 70))).add_prefix("x").assign(id=number + np.arange(20))
+    frame = pd.DataFrame(RNG.normal(size=(20, 70))).add_prefix("x").assign(id=number + 4096 * np.arange(20))
     encoder = TableEncoder(loaded(frame.assign(price=NOISE[:20])).source.inputs)
     assert encoder.encode(frame[:1]).identifiers["id"].tolist() == [str(number)]
     np.testing.assert_array_equal(encoder.encode(frame[:1]).features, encoder.encode(frame).features[:1])

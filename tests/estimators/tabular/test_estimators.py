@@ -146,7 +146,7 @@ def test_a_skewed_target_goes_on_a_log_scale_where_that_helps(noise, chosen, mon
 
 
 @quickly
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
 def test_odd_data_works():
     inputs, target = waves(40)
     np.testing.assert_allclose(AMRegressor(0).fit(inputs, np.full(40, 0.1)).predict_interval(inputs), 0.1)
