@@ -8,7 +8,8 @@ import numpy as np
 
 from automodel.arrays import Array
 
-NEAR_TIE = 2.0  # standard errors of the difference
+# In standard errors of the difference. A loss may rise a little along a ladder before it falls, so a walk is patient.
+NEAR_TIE, FAR_BEHIND = 1.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,12 @@ class Choice:
 
 
 def walk(ladder: Sequence[str], default: str, row_losses: Callable[[str], Array]) -> Choice:
-    """Go up the ladder from the `default` until a step is clearly worse. If none was clearly better, go down it."""
+    """Go up the ladder from the `default` until a step is far behind. If none was clearly better, go down it."""
     start, losses = ladder.index(default), {default: row_losses(default)}
     for direction in (ladder[start + 1 :], ladder[:start][::-1]):
         for name in direction:
             losses[name] = row_losses(name)
-            if clearly_worse(losses[name], min(losses.values(), key=np.mean)):
+            if clearly_worse(losses[name], min(losses.values(), key=np.mean), margin=FAR_BEHIND):
                 break
         choice = Choice.among({name: losses[name] for name in ladder if name in losses}, default)
         if choice.chosen != default:
@@ -46,9 +47,9 @@ def walk(ladder: Sequence[str], default: str, row_losses: Callable[[str], Array]
     return choice
 
 
-def clearly_worse(losses: Array, others: Array, weights: Array | None = None) -> bool:
-    """Whether one candidate's losses exceed another's, on the same rows, by more than a near tie."""
+def clearly_worse(losses: Array, others: Array, weights: Array | None = None, margin: float = NEAR_TIE) -> bool:
+    """Whether one candidate's losses exceed another's, on the same rows, by over `margin` standard errors."""
     gaps = losses - others
     shares = np.full(len(gaps), 1 / len(gaps)) if weights is None else weights / weights.sum()
     mean = shares @ gaps
-    return bool(mean > NEAR_TIE * np.linalg.norm(shares * (gaps - mean)))
+    return bool(mean > margin * np.linalg.norm(shares * (gaps - mean)))
