@@ -15,7 +15,8 @@ from hydra.core.global_hydra import GlobalHydra
 
 from automodel.cli.main import predict, train
 
-SMALL = ["model.width=16", "recipe.epochs=2", "imputation.imputer.epochs=1", "trainer.accelerator=cpu"]
+NO_TRIALS = ["imputation.multiples=[0.1]", "imputation.regularizers.dropout=null", "imputation.inputs=observed"]
+SMALL = ["model.width=16", "recipe.epochs=2", "imputation.imputer.epochs=1", "trainer.accelerator=cpu", *NO_TRIALS]
 RUN = Path("run")
 SCRIPT = str(Path(__file__).parents[1] / "train.py")
 

@@ -44,7 +44,8 @@ def _rules(config: Config, given: Sequence[str], splits: DataSplits) -> Iterator
         yield f"by method={method}, which has no penalty", ("recipe.biases",)
     if config.method.get("rule") == "mean":
         yield "by method.rule=mean, which has no learning rate", ("recipe.strength_lr",)
-    if imputation.imputer.get("rule") == "mean":
+    resamples = imputation.ratios or imputation.bootstrap
+    if (imputation.imputer.get("rule") or ("mean" if resamples else config.method.get("rule"))) == "mean":
         yield "by imputation.imputer.rule=mean, which has no learning rate", ("imputation.imputer.strength_lr",)
     if imputation.bootstrap:
         yield "with imputation.bootstrap, which has no folds", ("imputation.folds", "imputation.ratios")

@@ -29,7 +29,6 @@ LACKED = {1: {"imputation.future_weight": 0.0, "imputation.multiples": None, "im
 # For each version and recipe, the defaults that have changed since. Some depended on the experiment.
 _IMPUTER = {"penalty": "l1", "per": "weight", "rule": "mean", "lr": 0.03, "momentum": 0.9, "every": 4}
 _IMPUTER |= {"initial_strength": 0.0, "biases": False}
-_PAPER: dict[str, list[Any]] = {"imputation.imputer.penalty": ["l1"], "imputation.imputer.per": ["weight"]}
 _FAST: dict[str, list[Any]] = {
     "recipe.every": [16],
     "imputation.ratios": [[1.0], [2.0]],
@@ -40,9 +39,7 @@ _FAST: dict[str, list[Any]] = {
 FORMER_DEFAULTS: dict[tuple[int, str], dict[str, list[Any]]] = {
     (2, "fast"): _FAST,
     (1, "fast"): _FAST | {"recipe.every": [8]} | {key: [value] for key, value in LACKED[1].items()},
-    (2, "paper"): _PAPER,
-    (1, "paper"): _PAPER
-    | {"imputation.folds": [5], "imputation.ratios": [[2.0]]}
+    (1, "paper"): {"imputation.folds": [5], "imputation.ratios": [[2.0]]}
     | {"recipe.batch_size": [16], "recipe.epochs": [15], "recipe.lr": [0.03], "recipe.momentum": [0.9]},
 }
 FORMER_FIELDS = ("title", "inputs", "class_names", "target", "notes", "feature_names")  # of a Source

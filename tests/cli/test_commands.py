@@ -23,13 +23,15 @@ def weights(folder):
 
 
 def test_a_run_folder_holds_the_result_and_weights_that_load_without_the_package(run, capsys):
-    metrics = run("recipe.epochs=8", "recipe.batch_size=16", "imputation.multiples=[0.1,0.2]")
+    metrics = run(
+        "recipe.epochs=8", "recipe.batch_size=16", "imputation.multiples=[0.1,0.2]", "imputation.inputs=generated"
+    )
     assert {"version", "test_error", "test_loss", "seconds", "ratio", "ks_statistic", "noise_rate"} <= metrics.keys()
     said = capsys.readouterr()
     assert f"Test error {metrics['test_error']:.2%}" in said.out
     penalty = metrics["choices"]["penalty"]
     assert list(penalty["held_out_loss"]) == ["× 0.1", "× 0.2"]
-    assert f"chose the penalty: {penalty['chosen']}" in said.err
+    assert f"Penalty: {penalty['chosen']}" in said.err
     assert "observed" in metrics["choices"]["inputs"]["held_out_loss"]
     assert "× 0.2" in (RUN / "report.html").read_text()
     model = nn.Sequential(nn.Flatten(), nn.Linear(64, 16), nn.ReLU(), nn.Linear(16, 16), nn.ReLU(), nn.Linear(16, 10))
@@ -59,18 +61,23 @@ def test_the_seed_decides_the_result(run):
     assert not torch.equal(weights("a")["1.weight"], weights("c")["1.weight"])
 
 
-def test_a_new_final_penalty_reuses_the_folds_and_still_counts_their_time(run):
+def test_another_folder_reuses_the_folds_and_still_counts_their_time(run):
     run("imputation.cache_dir=cache", folder="a")
     for path in (folds := list(Path("cache").iterdir())):
         np.savez(path, **{**np.load(path), "seconds": 1000.0})
-    metrics = run("imputation.cache_dir=cache", "method.penalty=l2", "method.per=model", folder="b")
+    metrics = run("imputation.cache_dir=cache", "trainer.log_every_n_steps=7", folder="b")
     assert len(list(Path("cache").iterdir())) == len(folds)
     assert metrics["seconds"] // 1000 == len(folds)
-    assert "penalty" not in metrics["choices"]  # It was not used.
 
 
 def test_the_paper_recipe_runs_its_three_phases(run):
-    run("recipe=paper", "recipe.warmup.epochs=1", "method.per=model", "imputation.cache_dir=cache")
+    run(
+        "recipe=paper",
+        "imputation.multiples=null",
+        "recipe.warmup.epochs=1",
+        "method.per=model",
+        "imputation.cache_dir=cache",
+    )
     assert len(list(Path("cache").iterdir())) == (4 + 4) * 2
     for name, per, steps in (("warmup", "weight", 21), ("last", "model", 42)):
         state = torch.load(RUN / "checkpoints" / f"{name}.ckpt", weights_only=True)["callbacks"]["AMCallback"]
@@ -170,7 +177,13 @@ def test_a_run_that_died_after_its_last_epoch_trains_no_further(run, arguments):
 @starts_programs
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_kill_9_in_each_phase_ends_with_the_weights_of_an_unbroken_run(run):
-    options = ["recipe=paper", "+model.dropout=0.1", "imputation.rounds=2", "imputation.ratios=[1.0]"]
+    options = [
+        "recipe=paper",
+        "imputation.multiples=null",
+        "+model.dropout=0.1",
+        "imputation.rounds=2",
+        "imputation.ratios=[1.0]",
+    ]
     options += ["imputation.imputer.epochs=12", "recipe.warmup.epochs=8", "recipe.epochs=8", "recipe.every=2"]
     arguments = [*options, "imputation.cache_dir=cache"]
     for sign in ("cache/*.npz", "run/checkpoints/warmup.ckpt", "run/checkpoints/last.ckpt"):

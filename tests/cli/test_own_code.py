@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from automodel import Predictor
+from tests.commands import NO_TRIALS
 from tests.data.samples import shop
 
 CODE = """
@@ -43,7 +44,7 @@ FILES = {
     "experiment/mine.yaml": "# @package _global_\ndefaults:\n  - override /data: points\n  - override /model: tanh\n"
     "recipe:\n  epochs: 10\n  batch_size: 16\nimputation:\n  imputer:\n    epochs: 2",
 }
-MINE = ["--config-dir=conf", "experiment=mine", "output_dir=run", "trainer.accelerator=cpu"]
+MINE = ["--config-dir=conf", "experiment=mine", "output_dir=run", "trainer.accelerator=cpu", *NO_TRIALS]
 
 
 @pytest.fixture(autouse=True)

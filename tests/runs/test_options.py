@@ -14,7 +14,7 @@ from automodel.data.builtin import digits
 from automodel.locations import CONFIG_FOLDER
 from automodel.runs.settings import flatten
 from scripts.commands import compose_job
-from tests.commands import SCRIPT
+from tests.commands import NO_TRIALS, SCRIPT
 from tests.data.samples import shop
 from tests.toys import assert_identical
 
@@ -68,7 +68,13 @@ def test_the_test_loss_is_that_of_the_stored_model(run):
 )
 def test_an_unused_option_is_named(command, capsys, chosen, option):
     shop().to_csv("shop.csv", index=False)
-    command(*TABLE, *chosen.split(), option, "imputation.n_jobs=1" if "plain" not in chosen else "seed=1")
+    command(
+        *TABLE,
+        *chosen.split(),
+        *NO_TRIALS * ("rule" in chosen),
+        option,
+        "imputation.n_jobs=1" if "plain" not in chosen else "seed=1",
+    )
     warnings = [line for line in capsys.readouterr().err.splitlines() if "is not used" in line]
     assert [line.split()[1] for line in warnings] == [option.partition("=")[0]]
 

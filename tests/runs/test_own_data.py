@@ -12,10 +12,11 @@ from sklearn.tree import DecisionTreeRegressor
 from automodel import Predictor
 from automodel.models.tree import Tree, tree_state
 from automodel.serving.inputs import read_inputs
+from tests.commands import NO_TRIALS
 from tests.data.samples import shop, swatches
 
 TABLE = ["experiment=table", "data.path=my shop (1).csv", "output_dir=run"]
-SHORT = ["recipe.epochs=25", "recipe.batch_size=32", "imputation.folds=3", "imputation.imputer.epochs=12"]
+SHORT = ["recipe.epochs=25", "recipe.batch_size=32", "imputation.folds=3", "imputation.imputer.epochs=12", *NO_TRIALS]
 
 
 def save(frame):

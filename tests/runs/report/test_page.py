@@ -25,11 +25,12 @@ from automodel.runs.report.page import write_report
 from automodel.runs.report.targets import PARTS
 from automodel.runs.report.wording import number, percent
 from automodel.uncertainty.conformal import Forecast
+from tests.commands import NO_TRIALS
 from tests.data.samples import shop
 from tests.data.tables.helpers import CLEAN, load
 
 HOSTILE = "=<script>document.title='run'</script>$\\x$"
-TABLE = ["experiment=table", "data.path=shop.csv", "output_dir=run", "model=mlp"]
+TABLE = ["experiment=table", "data.path=shop.csv", "output_dir=run", "model=mlp", *NO_TRIALS]
 
 
 def made_up(targets, classes=1, width=3, **more):

@@ -33,7 +33,9 @@ def test_a_finished_run_is_recognised_and_predicts_as_it_did(expected, command, 
 def test_an_unfinished_run_goes_on_with_the_encoding_that_it_began_with(expected, command):
     for file in ("metrics.json", "weights.pt", "imputers.pt", "predictor.json"):
         Path("single", file).unlink()
-    command(*RUNS["single"])
+    config = Path("single/config.yaml")
+    config.write_text(config.read_text().replace("    epochs: null", "    epochs: 1"))  # for quick trials
+    command(*RUNS["single"], "imputation.imputer.epochs=1")
     found = Predictor("single").predict("orders.csv")
     np.testing.assert_allclose(found["confidence"], pd.DataFrame(expected["single"])["confidence"], rtol=1e-4)
 
