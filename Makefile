@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test lint docs check-install check-gpu bench speed ablations paper scaling studies own-data uncertainty table-bench callback-bench
+.PHONY: install run test lint docs check-install check-gpu bench speed ablations paper scaling studies own-data uncertainty table-bench callback-bench serving-bench encoder-bench
 
 install: $(INSTALLED)
 
@@ -43,11 +43,11 @@ $(BENCH_INSTALLED): $(INSTALLED)
 bench: $(BENCH_INSTALLED)
 	$(BIN)/python -m scripts.bench --size $(SIZE) $(ARGS)
 
-speed ablations scaling studies: $(INSTALLED)
-	$(BIN)/python -m scripts.$@ $(ARGS)
+speed ablations scaling studies serving-bench: $(INSTALLED)
+	$(BIN)/python -m scripts.$(subst -,_,$@) $(ARGS)
 
 paper: $(INSTALLED)
 	$(BIN)/python -m scripts.paper_mnist $(ARGS)
 
-own-data uncertainty table-bench callback-bench: $(BENCH_INSTALLED)
+own-data uncertainty table-bench callback-bench encoder-bench: $(BENCH_INSTALLED)
 	$(BIN)/python -m scripts.$(subst -,_,$@) $(ARGS)

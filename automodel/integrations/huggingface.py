@@ -1,5 +1,6 @@
 """Auto-Modeling as one line in a project that uses `transformers.Trainer`."""
 
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.fabric.utilities.data import sized_len
 from torch import Tensor
 
 from automodel.errors import InputError, check_version, unknown
@@ -128,7 +130,7 @@ class AMTrainerCallback(TrainerCallback):
         learner = self._named.learner
         learner.mark_tables(embedding_tables(model))
         learner.total_steps, learner.may_stop_early = state.max_steps, self.options.floor is None
-        self._epoch_steps = _epoch_steps(loader, args.gradient_accumulation_steps)
+        self._epoch_steps = math.ceil((sized_len(loader) or 0) / args.gradient_accumulation_steps) or None
         learner.thins_updates = self._may_thin and self._amount.is_automatic and self._future is None
         self._amount.apply(learner, self.options)
         future = SECOND_PASS if self._future is None else "the given loader"
@@ -137,6 +139,7 @@ class AMTrainerCallback(TrainerCallback):
     # The paired step
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **given: Any) -> None:
+        self._join_last_checkpoint(args, state, control)
         learner = self._learned().learner
         epoch_steps = self._amount.epoch_steps(self._epoch_steps, state.global_step, int(state.epoch or 0))
         learner.epoch_steps = epoch_steps or state.max_steps
@@ -144,6 +147,7 @@ class AMTrainerCallback(TrainerCallback):
             self._watcher.before_step(given["model"])
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **given: Any) -> None:
+        self._join_last_checkpoint(args, state, control)
         learner, scaler = self._learned().learner, self._trainer.accelerator.scaler
         future = self._future_gradients(args, learner.parameters) if learner.wants_future else None
         learner.lr_scale = self._schedule.scale(given["optimizer"])
@@ -182,6 +186,7 @@ class AMTrainerCallback(TrainerCallback):
     # Steering
 
     def on_step_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
+        self._join_last_checkpoint(args, state, control)
         # The Trainer shows its training loss only when it logs, so it must do that before it evaluates or saves.
         if self._amount.kind == "steered" and (control.should_evaluate or control.should_save):
             control.should_log = True
@@ -225,12 +230,17 @@ class AMTrainerCallback(TrainerCallback):
     # Checkpoints, and the end
 
     def on_save(self, args: Any, state: Any, control: Any, **given: Any) -> None:
-        folder = Path(args.output_dir, f"checkpoint-{state.global_step}")
+        folder = _checkpoint_folder(args, state)
         if args.should_save and not args.save_only_model and folder.is_dir():
             progress = {"stream": self._cursor.state, "peak_lr": float(self._schedule.peak)}
             steering = {"amount": self._amount.state_dict(), "training_loss": self._training_loss.state()}
             with atomic_write(folder / STATE_FILE) as file:
                 torch.save({"version": STATE_VERSION, **self._learned().state_dict(), **progress, **steering}, file)
+
+    def _join_last_checkpoint(self, args: Any, state: Any, control: Any) -> None:
+        """On SIGTERM the Trainer's own callback, which runs just before this one, saves and tells no `on_save`."""
+        if control.should_training_stop and not (_checkpoint_folder(args, state) / STATE_FILE).exists():
+            self.on_save(args, state, control)
 
     def on_train_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         if self._trainer is not None:
@@ -255,6 +265,10 @@ def _check_setup(trainer: Any) -> None:
     refuse_private_training(trainer.model.parameters(), trainer.optimizer)
 
 
+def _checkpoint_folder(args: Any, state: Any) -> Path:
+    return Path(args.output_dir, f"checkpoint-{state.global_step}")
+
+
 def _prefixed(name: str) -> str:
     return name if name.startswith("eval_") else f"eval_{name}"
 
@@ -272,13 +286,6 @@ def _read_state(checkpoint: Path) -> dict[str, Any]:
     return saved
 
 
-def _epoch_steps(loader: Any, accumulation: int) -> int | None:
-    try:
-        return -(-len(loader) // accumulation)
-    except TypeError:  # A stream has no length.
-        return None
-
-
 def _say(trainer: Any, line: str) -> None:
-    """Where the Trainer prints its own progress."""
-    trainer.accelerator.print(f"AMTrainerCallback: {line}")
+    """Where the Trainer prints its own progress. A figure's name may hold letters that the console lacks."""
+    trainer.accelerator.print(f"AMTrainerCallback: {line}".encode("ascii", "backslashreplace").decode())

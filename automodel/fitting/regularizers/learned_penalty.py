@@ -12,7 +12,7 @@ class LearnedPenalty(BaseRegularizer):
 
     def ladder(self, situation: Situation) -> Ladder:
         if situation.multiples is None or situation.amount_is_set:
-            raise NotTried("λ is learned as you set it, and applied in full")
+            raise NotTried("it is learned as you set it, and applied in full")
         multiples = sorted(set(map(float, situation.multiples)))
         return Ladder(multiples, next(filter(None, multiples), 0.0))
 

@@ -238,7 +238,7 @@ class AMDataModule(PlainDataModule):
         with imputing.fitter(cache, self._n_jobs, self._scheduler, on_fold, visible) as fitter:
             imputation, decision = imputing.run(fitter, known)
         for name, choice in decision.choices.items():
-            log.info("%s: %s.", name.replace("_", " ").capitalize(), choice)
+            log.info("%s: %s.", name.replace("_", " ").capitalize(), str(choice).replace("×", "x"))
         self._lacked_module = self._module is None
         return imputation, decision
 

@@ -1,5 +1,6 @@
 """`AMTrainerCallback` under a real `transformers.Trainer`."""
 
+import io
 from itertools import cycle
 
 import pytest
@@ -10,6 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 import automodel
 from automodel.estimation.steering import FIRST_MULTIPLE
+from automodel.fitting.parameters import NamedLearner
 from tests.reference import Reference
 from tests.toys import assert_identical, assert_learned, blobs, network
 
@@ -168,3 +170,28 @@ def test_misuse_is_explained():
         train(Model(), automodel.AMTrainerCallback(), automodel.AMTrainerCallback())
     with pytest.raises(ValueError, match=r"trainer\.train first"):
         automodel.AMTrainerCallback().strengths()
+
+
+@pytest.mark.parametrize("hook", ["on_step_begin", "on_pre_optimizer_step", "on_step_end"])
+def test_the_checkpoint_made_on_sigterm_holds_the_strengths(hook, monkeypatch):
+    jit = pytest.importorskip("transformers.trainer_jit_checkpoint").JITCheckpointCallback
+    original, callback, before = getattr(jit, hook), automodel.AMTrainerCallback(every=1), {}
+
+    def requested(self, args, state, control, **given):
+        if state.global_step == 4 and not before:
+            self.jit_manager.is_checkpoint_requested = True
+            before.update(callback.strengths())
+        original(self, args, state, control, **given)
+
+    monkeypatch.setattr(jit, hook, requested)
+    train(Model(), callback, enable_jit_checkpoint=True)
+    saved = torch.load("out/checkpoint-4/automodel.pt", weights_only=True)
+    assert_identical(NamedLearner.restore(Model(), saved, callback.options).strengths(), before)
+    assert saved["regularizer"]["steps"] == 4
+
+
+def test_its_messages_need_no_letter_beyond_ascii(monkeypatch):
+    monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    train(Model(), automodel.AMTrainerCallback())
+    console.seek(0)
+    assert "Mean strength" in console.read()

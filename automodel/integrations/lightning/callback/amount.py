@@ -116,7 +116,8 @@ class Amount:
             reason = ": validation never ran, or gave no finite figure"
         if not multiple and not peak:
             return f"settled on no penalty{reason}."
-        return f"settled on {multiple:.2g} times the learned penalty{reason}. Mean λ: {learner.mean_strength():.2g}."
+        mean = learner.mean_strength()
+        return f"settled on {multiple:.2g} times the learned penalty{reason}. Mean strength: {mean:.2g}."
 
     def state_dict(self) -> dict[str, Any]:
         """In plain values."""
