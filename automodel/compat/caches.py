@@ -15,7 +15,6 @@ import numpy as np
 from automodel.fitting.fingerprint import Fingerprint
 from automodel.fitting.imputing import Imputing
 from automodel.fitting.schedule import default_epochs
-from automodel.fitting.tasks import make_task
 from automodel.imputation.engine import FoldFitter, impute_with
 from automodel.imputation.execution.cache import FoldCache, split_digest
 from automodel.imputation.record import Imputation
@@ -61,9 +60,8 @@ def _load(cache: FoldCache, plan: Plan, splits: partial[list[Split]], imputing: 
     def missing(split: Split) -> None:
         raise LookupError
 
-    targets = make_task(imputing.imputer.task).as_array(imputing.imputer.rows.targets)
     try:
-        return impute_with(FoldFitter(missing, cache), targets, plan, splits)  # type: ignore[arg-type]
+        return impute_with(FoldFitter(missing, cache), imputing.targets(), plan, splits)  # type: ignore[arg-type]
     except LookupError:
         return None
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,15 @@ FEWEST_JUDGED, ENOUGH_JUDGED, MOST_JUDGED = 400, 1000, 5000  # held-out rows
 USUAL_TRIALS = 8  # for the progress bar
 
 
+class Imputed(NamedTuple):
+    """`own` has imputers of the model's own kind, with their weights, if those are kept. A run's sets and intervals
+    need them, since a pretrained encoder's errors say nothing of the model's."""
+
+    imputation: Imputation
+    decision: Decision
+    own: Imputation | None
+
+
 @dataclass(frozen=True)
 class Imputing:
     """All that decides an imputation.
@@ -48,12 +57,12 @@ class Imputing:
     regularizers: Mapping[str, BaseRegularizer]
     situation: Situation
 
-    def run(self, fitter: FoldFitter, known: Imputation | None = None) -> tuple[Imputation, Decision]:
+    def run(self, fitter: FoldFitter, known: Imputation | None = None) -> Imputed:
         """Hold the trials, and impute with the winner, unless the imputation is `known`.
 
         Wrong labels change what the final fit trains on, so if there are any the trials go on with the posterior.
         """
-        trials, imputation, decision = Trials(fitter, self._trials(), self._targets()), known, None
+        trials, imputation, decision = Trials(fitter, self._trials(), self.targets()), known, None
         if imputation is None:
             decision = trials.decide(self.regularizers, self.situation, Mix())
             # An imputer is itself a trial, so no near tie need be given away. The best has learnt the least noise.
@@ -66,8 +75,11 @@ class Imputing:
             situation = replace(situation, noise_rate=imputation.noise_rate)
         if decision is None or situation.noise_rate:
             decision = trials.decide(self.regularizers, situation, Mix() if decision is None else decision.mix)
+        own = imputation if imputation.models else None
+        if own is None and self.imputer.keep_weights:
+            own = self._impute(fitter, decision.mix)
         cached_seconds = fitter.cached_seconds + (known.cached_seconds if known else 0)
-        return replace(imputation, cached_seconds=cached_seconds), decision
+        return Imputed(replace(imputation, cached_seconds=cached_seconds), decision, own)
 
     @contextmanager
     def fitter(
@@ -122,9 +134,10 @@ class Imputing:
         def splits(index: int, ratio: float) -> list[Split]:
             return list(map(imputer, self.plan.splits(self.groups, index, ratio)))
 
-        return impute_with(fitter, self._targets(), self.plan, splits)
+        return impute_with(fitter, self.targets(), self.plan, splits)
 
-    def _targets(self) -> Array:
+    def targets(self) -> Array:
+        """The given ones, of all rows."""
         return make_task(self.imputer.task).as_array(self.imputer.rows.targets)
 
 

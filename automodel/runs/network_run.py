@@ -55,7 +55,8 @@ class NetworkRun:
             metrics["choices"] = {name: asdict(choice) for name, choice in data.choices.items()}
         final = Member(module.model.state_dict(), **module.target_units())
         strengths = module.strengths() if isinstance(module, AMModule) else {}
-        return Outcome(final, metrics, imputation, curves=self.history.table(), strengths=strengths)
+        own = data.own_imputation if isinstance(data, AMDataModule) else None
+        return Outcome(final, metrics, imputation, own, curves=self.history.table(), strengths=strengths)
 
 
 def is_first_rank() -> bool:

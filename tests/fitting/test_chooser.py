@@ -12,17 +12,17 @@ NOISE = zscore(np.random.default_rng(0).normal(size=400))  # The standard error 
 
 def test_the_default_keeps_a_near_tie_and_loses_to_a_clear_gain():
     mild = np.ones(400)
-    assert Choice.among({"none": mild + NOISE - 0.09, "mild": mild}, "mild").chosen == "mild"
-    assert Choice.among({"none": mild + NOISE - 0.09, "mild": mild}).chosen == "none"
-    choice = Choice.among({"none": mild + NOISE - 0.11, "mild": mild}, "mild")
+    assert Choice.among({"none": mild + NOISE - 0.04, "mild": mild}, "mild").chosen == "mild"
+    assert Choice.among({"none": mild + NOISE - 0.04, "mild": mild}).chosen == "none"
+    choice = Choice.among({"none": mild + NOISE - 0.06, "mild": mild}, "mild")
     assert choice.chosen == "none"
-    assert choice.held_out_loss == pytest.approx({"none": 0.89, "mild": 1})
+    assert choice.held_out_loss == pytest.approx({"none": 0.94, "mild": 1})
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_clearly_worse_is_a_paired_t_test(seed):
-    first, second = np.random.default_rng(seed).normal([[0.1], [0]], size=(2, 1000))
-    assert clearly_worse(first, second) == (ttest_rel(first, second).statistic > 2)
+    first, second = np.random.default_rng(seed).normal([[0.05], [0]], size=(2, 1000))
+    assert clearly_worse(first, second) == (ttest_rel(first, second).statistic > 1)
 
 
 def test_a_row_without_weight_has_no_say():
@@ -40,7 +40,7 @@ def test_a_row_without_weight_has_no_say():
     ],
     ids=["up", "down", "stays", "over a plateau"],
 )
-def test_a_walk_stops_at_a_clearly_worse_step(means, tried, chosen):
+def test_a_walk_stops_at_a_step_that_is_far_behind(means, tried, chosen):
     asked = []
     choice = walk("abcde", "b", lambda name: asked.append(name) or means["abcde".index(name)] + NOISE)
     assert ("".join(asked), choice.chosen) == (tried, chosen)

@@ -289,6 +289,7 @@ def test_rows_for_an_apple_gpu_are_in_single_precision():
         ({"regularizers": {"dropuot": None}}, "Did you mean dropout"),
         ({"regularizers": {"noise": "nowhere.Noise"}}, "cannot be imported"),
         ({"regularizers": {"noise": 0.1}}, "subclass of BaseRegularizer"),
+        ({"encoder": abs, "ratios": [1]}, "not resampled"),
         ({"transform": "flip"}, "must be a function"),
         ({"transform": abs, "inputs": "observed"}, "unused"),
         ({"transform": lambda batch: batch.view(7)}, "transform fails on a batch"),
@@ -297,3 +298,14 @@ def test_rows_for_an_apple_gpu_are_in_single_precision():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         AMDataModule(blobs(), network, **options).setup("fit")
+
+
+def test_an_encoders_heads_find_wrong_labels_that_the_model_cannot_and_teach_it():
+    rows, truth = mislabelled(), blobs(480).tensors[1]
+    options = {"batch_size": 40, "multiples": [0.1], "future_weight": 1.0, "imputer": {"epochs": 1, "lr": 1e-6}}
+    alone, helped = (AMDataModule(rows, network, encoder=encoder, **options) for encoder in (None, lambda x: x + 1))
+    trainer(batches := Batches(), max_epochs=1).fit(AMModule(network()), datamodule=helped)
+    inputs, soft = (torch.cat([batch[part] for batch in batches.seen]) for part in (0, 2))
+    assert alone.imputation.noise_rate == 0
+    assert helped.imputation.noise_rate == pytest.approx(0.25, abs=0.06)
+    assert (soft.argmax(dim=1) == truth[torch.cdist(inputs, rows.tensors[0]).argmin(dim=1)]).float().mean() > 0.9

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,17 +18,18 @@ from automodel.defaults import IMPUTATION, RECIPE
 from automodel.errors import AutomodelError, InputError, check_choice, check_integer, check_number
 from automodel.fitting.batches import like_targets
 from automodel.fitting.fingerprint import Fingerprint, probe
+from automodel.fitting.heads.imputing import AnyEncoder, check_encoder, impute_with_encoder
 from automodel.fitting.imputer import NetworkImputer, fresh_model
-from automodel.fitting.imputing import Imputing
+from automodel.fitting.imputing import Imputed, Imputing
+from automodel.fitting.randomness import forked_randomness
 from automodel.fitting.recipe import ImputerChanges
 from automodel.fitting.regularizers import Situation
 from automodel.fitting.regularizers.augmentation import Transform, try_transform
 from automodel.fitting.regularizers.mix import load_regularizers
 from automodel.fitting.rows import model_inputs
-from automodel.fitting.runtime.loaders import Serve
+from automodel.fitting.runtime.loaders import Serve, ordered_loader
 from automodel.fitting.runtime.placement import Placement, best_device
 from automodel.fitting.tasks import make_task
-from automodel.fitting.trials import Decision
 from automodel.imputation.execution.cache import FoldCache
 from automodel.imputation.execution.cluster import check_scheduler
 from automodel.imputation.record import FUTURES, Imputation
@@ -83,6 +84,9 @@ class AMDataModule(PlainDataModule):
             By default held-out rows choose it.
         regularizers: Changes to the regularisers that are tried, by name: {"dropout": None} takes one away, and
             {"noise": MyNoise} adds one of your own.
+        encoder: A pretrained model for images, by a name such as "dinov2-small", a hub's name or a folder; or any
+            function from a batch of inputs to their features. Heads on those then impute the future, and know more than
+            your model can. The trained model does not need it.
     """
 
     keeps_imputers = False  # Their weights, which the command line needs for prediction.
@@ -113,6 +117,7 @@ class AMDataModule(PlainDataModule):
         transform: Transform | None = None,
         future_weight: float | None = IMPUTATION["future_weight"],
         regularizers: Mapping[str, Any] | None = None,
+        encoder: AnyEncoder | None = None,
     ) -> None:
         super().__init__(train_set, val, test, batch_size=batch_size, num_workers=num_workers, seed=seed)
         if isinstance(model_fn, nn.Module) or not callable(model_fn):
@@ -125,6 +130,9 @@ class AMDataModule(PlainDataModule):
         self.task, self._task = task, make_task(task)
         self._plan = Plan(rounds, folds, ratios, bootstrap, seed)
         self._groups = self._plan.group_codes(len(self._datasets[TRAIN]), groups)
+        self._encoder = check_encoder(encoder)
+        if self._encoder is not None and self._plan.resamples:
+            raise InputError("An encoder's heads are not resampled. Leave out ratios and bootstrap, or the encoder.")
         self._has_groups = groups is not None
         self._changes, self._regularizers = ImputerChanges(imputer or {}), load_regularizers(regularizers)
         self._model_fn, self._future, self._n_jobs, self._scheduler = model_fn, future, n_jobs, scheduler
@@ -137,23 +145,28 @@ class AMDataModule(PlainDataModule):
             transform=transform,
             future_weight=future_weight,
         )
-        self._outcome: tuple[Imputation, Decision] | None = None
+        self._outcome: Imputed | None = None
         self._lacked_module = False
         self._batches: FinalBatches | None = None
 
     @property
     def imputation(self) -> Imputation:
         """The out-of-fold predictions and their diagnostics. Fitted on first use, if no Trainer has done so yet."""
-        return self._fitted()[0]
+        return self._fitted().imputation
 
     @property
     def choices(self) -> dict[str, Choice]:
         """For each regulariser, what was `chosen` or why it was not tried, and each candidate's `held_out_loss`."""
-        return dict(self._fitted()[1].choices)
+        return dict(self._fitted().decision.choices)
+
+    @property
+    def own_imputation(self) -> Imputation | None:
+        """For the command line: by imputers of the model's own kind, with their weights."""
+        return self._fitted().own
 
     def guidance(self) -> Guidance:
         """What `AMCallback` needs to follow the trials' choice."""
-        mix = self._fitted()[1].mix
+        mix = self._fitted().decision.mix
         is_paired = mix.sets_penalty and self._future == "posterior"
         return Guidance(mix, (lambda: self._final_batches().paired_batch()) if is_paired else None)
 
@@ -189,7 +202,7 @@ class AMDataModule(PlainDataModule):
 
     def _final_batches(self) -> FinalBatches:
         if self._batches is None:
-            imputation, decision = self._fitted()
+            imputation, decision, _ = self._fitted()
             posterior = imputation if self._future == "posterior" else None
             self._batches = FinalBatches(self.trainer, decision.mix, self._task, posterior)
         return self._batches
@@ -203,7 +216,7 @@ class AMDataModule(PlainDataModule):
         drawn = torch.from_numpy(self.imputation.future(self._future, pass_index).sample(rng))
         return like_targets(drawn, self.targets())
 
-    def _impute_for_all_ranks(self) -> tuple[Imputation, Decision]:
+    def _impute_for_all_ranks(self) -> Imputed:
         """The first rank fits, and sends word after each fold, so that the others' time-out need cover only one."""
         assert self.trainer is not None
         broadcast: Callable[[Any], Any] = self.trainer.strategy.broadcast
@@ -222,25 +235,49 @@ class AMDataModule(PlainDataModule):
             raise outcome
         return outcome
 
-    def _fitted(self) -> tuple[Imputation, Decision]:
+    def _fitted(self) -> Imputed:
         if self._outcome is None:
             self._outcome = self._impute(self._imputing(), lambda: None)
         return self._outcome
 
-    def _impute(self, imputing: Imputing, on_fold: Callable[[], None]) -> tuple[Imputation, Decision]:
+    def _impute(self, imputing: Imputing, on_fold: Callable[[], None]) -> Imputed:
         cache = known = None
         if self._cache_dir is not None:
             workers = self._num_workers if self._n_jobs == 1 and self._scheduler is None else 0
             fingerprint = Fingerprint.of(imputing.imputer, workers, self._asked.transform, self._regularizers.values())
             cache = FoldCache(self._cache_dir, repr(fingerprint), self._task.family)
-            known = stored_imputation(cache, fingerprint, imputing)
+            known = stored_imputation(cache, fingerprint, imputing) if self._encoder is None else None
         visible = self.trainer is None or self.trainer.progress_bar_callback is not None
+        if self._encoder is not None:
+            known = self._impute_by_encoder(imputing, on_fold, visible)
         with imputing.fitter(cache, self._n_jobs, self._scheduler, on_fold, visible) as fitter:
-            imputation, decision = imputing.run(fitter, known)
-        for name, choice in decision.choices.items():
+            imputed = imputing.run(fitter, known)
+        for name, choice in imputed.decision.choices.items():
             log.info("%s: %s.", name.replace("_", " ").capitalize(), str(choice).replace("×", "x"))
         self._lacked_module = self._module is None
-        return imputation, decision
+        return imputed
+
+    def _impute_by_encoder(self, imputing: Imputing, on_batch: Callable[[], None], visible: bool) -> Imputation:
+        rows, model = imputing.imputer.rows, imputing.situation.models[0]
+        assert self._encoder is not None
+
+        def batches() -> Iterator[Any]:
+            with forked_randomness(0):  # A dataset's random augmentation then repeats, and its features are cached.
+                yield from (inputs for inputs, _ in ordered_loader(rows, self.batch_size, self._num_workers))
+
+        return impute_with_encoder(
+            self._encoder,
+            batches,
+            imputing.targets(),
+            self.task,
+            probe(model, lambda: model_inputs(rows.first_inputs(), model))[0][0].numel(),
+            groups=imputing.groups,
+            seed=self._seed,
+            device=self._trial_device,
+            cache_dir=self._cache_dir,
+            visible=visible,
+            on_batch=on_batch,
+        )
 
     def check(self) -> nn.Module:
         """Try a new model on a few rows, and check every set against it, before any time is spent."""
