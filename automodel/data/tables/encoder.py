@@ -30,7 +30,8 @@ class Encoder:
         self.names = [column["name"] for column in columns]
         self.width = self.spans[-1].stop if columns else 0
         self._measured: Array = np.flatnonzero([column["kind"] in MEASURED for column in columns])
-        measured, spans = [columns[place] for place in self._measured], [self.spans[place] for place in self._measured]
+        measured = [column for column in columns if column["kind"] in MEASURED]
+        spans = [self.spans[place] for place in self._measured.tolist()]
         self._is_number = np.array([column["kind"] == "number" for column in measured], bool)
         self._centres = np.array([column["centre"] for column in measured])
         # A column that never varied in training has told the model nothing.
