@@ -34,7 +34,9 @@ nav:
       - callback.md
       - your-data.md
       - tables.md
+      - photos-and-text.md
       - uncertainty.md
+      - serving.md
       - estimators.md
       - research.md
       - scaling.md

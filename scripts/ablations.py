@@ -1,4 +1,4 @@
-"""Each part of the fast recipe, taken away, on the quick benchmark's validation rows. See docs/benchmarks.md."""
+"""Each regulariser, taken away, on the quick benchmark's validation rows. See docs/benchmarks.md."""
 
 import argparse
 from functools import partial
@@ -9,22 +9,26 @@ from scripts.bench.tasks import TASKS
 from scripts.store import DOCS, RESULTS, ROOT, Store
 from scripts.tables import cell, fill_section, table
 
-NAMES = ("mnist6k_30", "mnist6k_pairs", "flipped", "music")
+NAMES = ("mnist6k", "mnist6k_30", "flipped", "bank-marketing", "wine-red", "concrete")
 VARIANTS: dict[str, dict[str, Any]] = {
     "The defaults": {},
-    "No penalty": {"multiples": [0]},
-    "The weights learn from the given labels alone": {"future_weight": 0},
-    "The penalty unchecked, with an unpaired future": {"multiples": None},
+    "No learned penalty": {"multiples": [0]},
+    "No dropout": {"regularizers": {"dropout": None}},
+    "No soft targets": {"future_weight": 0},
+    "No augmentation": {"inputs": "observed"},
+    "No augmentation, and no learned penalty": {"inputs": "observed", "multiples": [0]},
+    "No augmentation, and no dropout": {"inputs": "observed", "regularizers": {"dropout": None}},
 }
 
 
 def scores(store: Store, title: str, name: str) -> str:
-    """The error, and in brackets the log loss."""
-    # Apart, since the others would reuse an imputation that was made without trials.
-    cache = "unchecked" if VARIANTS[title].get("multiples", ()) is None else "checked"
-    options = {"cache_dir": ROOT / "runs" / "imputation" / cache, **VARIANTS[title]}
+    """The error, and in brackets the loss."""
+    task = TASKS[name]
+    if ("augmentation" in title and not task.images) or ("soft targets" in title and not task.wrong_labels):
+        return ""
+    options = {"cache_dir": ROOT / "runs" / "imputation", **VARIANTS[title]}  # The variants share many trials.
     found = store.get(f"{name} {title}", partial(quick.measure, name, data_options=options))
-    return f"{cell(found['error'])} ({found['loss']:.2f})"
+    return f"{cell(found['error'])} ({cell(found['loss'])})"
 
 
 def main() -> None:

@@ -23,7 +23,8 @@ from scripts.process import QUIET, prepare_process
 from scripts.store import DOCS, RESULTS, Store, timing_lock
 from scripts.tables import fill_section, table
 
-ONE_EPOCH: dict[str, Any] = {"imputer": {"epochs": 1}, "multiples": None, "inputs": "observed"}  # So, four fits.
+NO_TRIALS: dict[str, Any] = {"multiples": None, "inputs": "observed", "regularizers": {"dropout": None}}
+ONE_EPOCH: dict[str, Any] = {"imputer": {"epochs": 1}, **NO_TRIALS}  # So, four fits.
 FEATURES = 100
 SIZES = ((10_000, 10), (100_000, 10), (10_000, 100), (100_000, 100))  # rows and classes
 REPEATS = 3

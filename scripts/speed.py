@@ -27,7 +27,7 @@ MODELS: dict[str, tuple[Callable[[], nn.Module], int]] = {
     "CNN": (partial(convolutional, SHAPE, 10), 32),
 }
 # The multiple of the penalty, and the steps that the run is planned to have, which decide whether it is compiled.
-VARIANTS = {"No penalty chosen": (0.0, LONG_RUN), "Long run, compiled": (1.0, LONG_RUN), "Short run": (1.0, 1000)}
+VARIANTS = {"No penalty chosen": (0.0, LONG_RUN), "Long run, compiled": (0.1, LONG_RUN), "Short run": (0.1, 1000)}
 
 
 class _TimeFirstEpoch(L.Callback):
@@ -59,6 +59,7 @@ def step_costs(name: str, repeats: int, accelerator: str = "cpu") -> dict[str, A
     for variant, (multiple, planned) in VARIANTS.items():
         # Imputation is not timed here, so it gets the least that will do.
         imputation: dict[str, Any] = {"rounds": 1, "imputer": {"epochs": 1}, "inputs": "observed"}
+        imputation["regularizers"] = {"dropout": None, "soft_targets": None}
         data = AMDataModule(rows, partial(linear, SHAPE, 10), multiples=[multiple], **imputation)
         turns[variant] = partial(_turn, AMModule(make_model(), lr=1e-3), data, planned)
     # The first round compiles.

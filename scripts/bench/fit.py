@@ -16,10 +16,10 @@ from automodel.data.splits import DataSplits
 from automodel.errors import DivergenceError
 from automodel.fitting.regularizers.augmentation import Augmentation, Generation
 from automodel.fitting.schedule import default_epochs
+from automodel.fitting.tasks import make_task
 from automodel.integrations.lightning.baselines import FixedPenalty, KeepBestEpoch
 from automodel.integrations.lightning.plain_data import PlainDataModule
 from automodel.integrations.lightning.plain_module import PlainModule
-from automodel.fitting.tasks import make_task
 from automodel.seeds import derive_seed
 from scripts.bench.peers import Constraint, EarlyLearning, OwnModule
 from scripts.bench.tasks import ADAM_STEPS, Task

@@ -5,6 +5,7 @@ from statistics import geometric_mean
 from typing import Any
 
 from scripts.bench.fit import fit
+from scripts.bench.report import CHOICES
 from scripts.bench.search import search
 from scripts.bench.tasks import TASKS
 from scripts.store import RESULTS, Store
@@ -34,8 +35,8 @@ def summary(results: dict[str, dict[str, Any]]) -> str:
     lines: list[list[Any]] = []
     for name, ours in results.items():
         ratios = [ours["error"] / theirs["error"] for theirs in baselines(name).values()]
-        chosen = [ours.get(choice, {}).get("chosen") for choice in ("penalty", "inputs")]
+        chosen = [ours.get(choice, {}).get("chosen") for choice in CHOICES]
         lines.append([TASKS[name].title, ours["error"], *ratios, *chosen])
     means = [geometric_mean(line[column] for line in lines) for column in (2, 3)]
-    header = ["Task", "Error", "Over plain", "Over the sweep", "Penalty", "Inputs"]
-    return table(header, [*lines, ["Geometric mean", None, *means, None, None]])
+    header = ["Task", "Error", "Over plain", "Over the sweep", *CHOICES.values()]
+    return table(header, [*lines, ["Geometric mean", None, *means, *[None] * len(CHOICES)]])

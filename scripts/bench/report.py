@@ -1,6 +1,7 @@
 """The full benchmark's tables and its picture. What has not been run is left blank."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Mapping, Sequence
 from statistics import geometric_mean
 from typing import Any
 
@@ -8,13 +9,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from automodel.files import atomic_write
+from scripts import real_tables
 from scripts.bench.fit import VALIDATION_SHARE
 from scripts.bench.search import METHODS, grid
 from scripts.bench.tasks import TASKS
 from scripts.store import DOCS
-from scripts.tables import cell, fill_section, table
+from scripts.tables import cell, fill_section, mean_and_error, table
 
-PEERS = ("l2", "l1", "dropout", "early_stopping", "cpr", "elr", "l2_generated")
+PEERS = ("l2", "l1", "dropout", "early_stopping", "cpr", "elr", "callback", "l2_generated")
+CHOICES = {"penalty": "Penalty", "dropout": "Dropout", "inputs": "Inputs", "soft_targets": "Soft targets"}
 
 
 class TaskResults:
@@ -40,16 +43,32 @@ class TaskResults:
         at_end = bool(choices and {choices[0], choices[-1]} & {run["value"] for run in runs})
         return text + f" ({len(runs)})" * (len(runs) < self.task.seeds) + " *" * at_end
 
-    def sweep(self) -> str:
-        """The better of L1 and L2 on the test rows, which flatters it."""
-        done = [method for method in ("l2", "l1") if self.runs(method)] or ["l2"]
+    def best_of(self, *methods: str) -> str:
+        """By the error on the test rows, which flatters it."""
+        done = [method for method in methods if self.runs(method)] or [methods[0]]
         return min(done, key=lambda method: sum(run["error"] for run in self.runs(method).values()))
 
-    def ratio(self, method: str, other: str) -> float | None:
-        """Of the mean errors, over the seeds that both have."""
+    def sweep(self) -> str:
+        """The better of L1 and L2."""
+        return self.best_of("l2", "l1")
+
+    def errors(self, method: str, other: str) -> tuple[list[float], list[float]]:
+        """Of two methods, at the seeds that both have. `other` may also be "sweep" or "best peer"."""
+        if other == "best peer" and (self.runs("dropout") or self.runs("elr")):
+            other = self.best_of("l2", "dropout", "elr")
         ours, theirs = self.runs(method), self.runs(self.sweep() if other == "sweep" else other)
-        seeds = ours.keys() & theirs.keys()
-        return sum(ours[s]["error"] for s in seeds) / sum(theirs[s]["error"] for s in seeds) if seeds else None
+        seeds = sorted(ours.keys() & theirs.keys())
+        return [ours[seed]["error"] for seed in seeds], [theirs[seed]["error"] for seed in seeds]
+
+    def ratio(self, method: str, other: str) -> float | None:
+        """Of the mean errors."""
+        ours, theirs = self.errors(method, other)
+        return sum(ours) / sum(theirs) if ours else None
+
+    def loses_to_plain(self, method: str) -> bool:
+        """By over two standard errors of the difference, seed by seed."""
+        gaps = np.subtract(*self.errors(method, "plain"))
+        return len(gaps) > 1 and (found := mean_and_error(gaps))[0] > 2 * found[1]
 
     def time(self, method: str) -> float | None:
         """Over a plain run's. A search costs its starting grid, on five sixths of the rows, and the final fit."""
@@ -57,8 +76,9 @@ class TaskResults:
         return fits * own["seconds"] / own["plain_seconds"] if own else None
 
     def chosen(self, name: str) -> str:
-        """What the trials chose at each seed."""
-        return ", ".join(run[name]["chosen"] for run in self.runs("am").values() if name in run)
+        """What the trials chose at each seed, or once if it was the same at all."""
+        chosen = [run[name]["chosen"] for run in self.runs("am").values() if name in run]
+        return chosen[0] if len(set(chosen)) == 1 and len(chosen) == len(self.runs("am")) else ", ".join(chosen)
 
 
 def write_report(results: Mapping[str, Mapping[str, Any]]) -> None:
@@ -75,7 +95,7 @@ def write_report(results: Mapping[str, Mapping[str, Any]]) -> None:
         [
             item.title,
             *(item.score(method, "loss") for method in ("plain", "am")),
-            *map(item.chosen, ("penalty", "inputs")),
+            *map(item.chosen, CHOICES),
             *map(item.time, ("am", "l2")),
         ]
         for item in started
@@ -83,11 +103,11 @@ def write_report(results: Mapping[str, Mapping[str, Any]]) -> None:
     peers = [
         [item.title, *(item.score(method) if item.task.images or method != "l2_generated" else "" for method in PEERS)]
         for item in tasks
-        if item.runs("l1") or item.runs("elr") or (item.task.images and item.runs("l2"))
+        if item.runs("l2")
     ]
     parts = [
         table(["Error", "Plain", "Sweep", "AM", "AM, observed inputs", "AM over plain", "AM over the sweep"], errors),
-        table(["", "Loss, plain", "Loss, AM", "Penalty chosen", "Inputs chosen", "Time, AM", "Time, sweep"], details),
+        table(["", "Loss, plain", "Loss, AM", *CHOICES.values(), "Time, AM", "Time, sweep"], details),
         table(["Error of the peers", *(METHODS[method] for method in PEERS)], peers),
     ]
     if waiting := [item.title for item in tasks if item not in started]:
@@ -101,19 +121,34 @@ def _observed(item: TaskResults) -> str:
     return item.score("am_observed") if item.task.images else ""
 
 
-def _summary(started: Iterable[TaskResults]) -> str:
-    lines = []
-    for title, method, other in (
-        ("Plain training's", "am", "plain"),
-        ("The sweep's", "am", "sweep"),
-        ("The sweep's, when it gets our generated inputs too", "am", "l2_generated"),
-        ("Plain training's, when we generate no inputs", "am_observed", "plain"),
-        ("The sweep's, when we generate no inputs", "am_observed", "sweep"),
+def _summary(started: Sequence[TaskResults]) -> str:
+    lines, real = [], [item for item in started if item.name in real_tables.NAMES]
+    for title, method, other, tasks in (
+        ("Plain training's", "am", "plain", started),
+        ("The sweep's", "am", "sweep", started),
+        ("The sweep's, when it gets our generated inputs too", "am", "l2_generated", started),
+        ("Plain training's, when we generate no inputs", "am_observed", "plain", started),
+        ("The sweep's, when we generate no inputs", "am_observed", "sweep", started),
+        ("The best of L2, dropout and ELR, when we generate no inputs", "am_observed", "best peer", started),
+        ("The callback's, steered by validation, on the real tables", "am", "callback", real),
     ):
-        ratios = {item.task.title: ratio for item in started if (ratio := item.ratio(method, other))}
-        worst = max(ratios, key=ratios.__getitem__)
-        lines.append([title, len(ratios), f"{geometric_mean(ratios.values()):.2f}", f"{ratios[worst]:.2f}, {worst}"])
-    return table(["Our error over", "Tasks", "Geometric mean", "Worst"], lines)
+        if ratios := {item.task.title: ratio for item in tasks if (ratio := item.ratio(method, other))}:
+            worst = max(ratios, key=ratios.__getitem__)
+            mean = geometric_mean(ratios.values())
+            lines.append([title, len(ratios), f"{mean:.3f}", f"{ratios[worst]:.2f}, {worst}"])
+    losers = [item.task.title for item in started if item.loses_to_plain("am")]
+    losers += [
+        f"{item.task.title} (observed inputs)"
+        for item in started
+        if item.task.images and item.loses_to_plain("am_observed")
+    ]
+    timed = [item for item in started if item.time("am")]
+    ours, sweep = (geometric_mean(item.time(method) or math.nan for item in timed) for method in ("am", "l2"))
+    return (
+        f"{table(['Our error over', 'Tasks', 'Geometric mean', 'Worst'], lines)}\n\n"
+        f"Worse than plain training by over two standard errors: {'; '.join(losers) or 'no task'}. Over {len(timed)} "
+        f"tasks a run takes {ours:.1f} times as long as a plain one, and the sweep {sweep:.1f} times, as geometric means."
+    )
 
 
 def _figure(started: list[TaskResults]) -> Figure:
