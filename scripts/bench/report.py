@@ -147,7 +147,7 @@ def _summary(started: Sequence[TaskResults]) -> str:
     return (
         f"{table(['Our error over', 'Tasks', 'Geometric mean', 'Worst'], lines)}\n\n"
         f"Worse than plain training by over two standard errors: {'; '.join(losers) or 'no task'}. Over {len(timed)} "
-        f"tasks a run takes {ours:.1f} times as long as a plain one, and the sweep {sweep:.1f} times, as geometric means."
+        f"tasks a run takes {ours:.1f} times as long as a plain one, and the sweep {sweep:.1f}, as geometric means."
     )
 
 
