@@ -33,7 +33,7 @@ def test_about_half_of_the_rows_are_mirrored():
 
 def test_a_users_transform_follows_the_seed_and_leaves_the_global_stream_alone():
     def made(seed, strength=1.0):
-        return Generation(own=True, transform=v2.RandomRotation(40)).apply(IMAGES, seed, strength)
+        return Generation(own=True).apply(IMAGES, seed, strength, v2.RandomRotation(40))
 
     before = torch.get_rng_state()
     assert_identical(made(1), made(1))

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -156,6 +157,12 @@ def test_a_regulariser_of_ones_own_is_tried_and_reaches_imputers_and_the_final_f
     trainer(AMCallback()).fit(module, datamodule=data)
     assert_identical(module.state_dict(), start)
     assert data.imputation.predictions.max() < 0.7
+
+
+def test_a_module_can_be_pickled_after_the_whole_method():
+    data, module = AMDataModule(blobs(), lambda: network(), multiples=[1], imputer={"epochs": 1}), AMModule(network())
+    trainer().fit(module, datamodule=data)
+    assert_identical(pickle.loads(pickle.dumps(module)).strengths(), module.strengths())
 
 
 def test_a_user_who_sets_the_amount_gets_it_whatever_the_folds_say():

@@ -1,7 +1,7 @@
 """Augmentation: the future has new images as well as new labels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -28,23 +28,22 @@ class Generation:
     crop: bool = False
     mirror: bool = False
     own: bool = False
-    transform: Transform | None = field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:
         parts = {f"warp {self.warp:g}": self.warp, "crop": self.crop, "mirror": self.mirror, "your transform": self.own}
         return " + ".join(name for name, used in parts.items() if used) or "observed"
 
-    def apply(self, inputs: Any, seed: int, strength: float = 1.0) -> Any:
+    def apply(self, inputs: Any, seed: int, strength: float = 1.0, transform: Transform | None = None) -> Any:
         """A new batch, on the device of the old. At a `strength` of 0 it is the observed one."""
         if self == Generation():
             return inputs
         generator = torch.Generator().manual_seed(seed)
-        if self.transform is None:
+        if transform is None:
             return _resampled(inputs, self._maps(inputs, strength, generator))
         if strength < 1 and torch.rand((), generator=generator) >= strength:
             return inputs
         with forked_randomness(seed, inputs.device) if isinstance(inputs, Tensor) else forked_randomness(seed):
-            return self.transform(inputs)
+            return transform(inputs)
 
     def _maps(self, images: Tensor, strength: float, generator: torch.Generator) -> Tensor:
         """Each row gets an affine map of its own, where torchvision's transforms have one for the whole batch."""
@@ -61,22 +60,25 @@ class Generation:
 class Augmentation(BaseRegularizer):
     """A setting is a `Generation`. The size of the warps is tried first, and then mirror images and crops."""
 
+    def __init__(self, transform: Transform | None = None) -> None:
+        self._transform = transform
+
     def ladder(self, situation: Situation) -> Ladder:
         if not situation.generates_inputs:
             raise NotTried("you asked for the observed inputs")
-        if situation.transform is not None:
-            return Ladder([Generation(), Generation(own=True, transform=situation.transform)], Generation())
+        if self._transform is not None:
+            return Ladder([Generation(), Generation(own=True)], Generation())
         if not are_images(situation.inputs):
             raise NotTried("the inputs are not images, and there is no transform")
         return Ladder([Generation(warp) for warp in WARPS], Generation(DEFAULT_WARP))
 
     def variations(self, setting: Generation, situation: Situation) -> list[Generation]:
-        if situation.transform is not None:
+        if self._transform is not None:
             return [setting]
         return [Generation(crop=True), setting, replace(setting, mirror=True), Generation(crop=True, mirror=True)]
 
     def on_batch(self, setting: Generation, batch: Batch) -> Batch:
-        return replace(batch, inputs=setting.apply(batch.inputs, batch.seed, batch.clock.fading))
+        return replace(batch, inputs=setting.apply(batch.inputs, batch.seed, batch.clock.fading, self._transform))
 
 
 def are_images(inputs: Any) -> bool:
@@ -90,7 +92,7 @@ def try_transform(transform: Transform, inputs: Any, device: torch.device) -> li
     """What the transform makes of a few rows, under several seeds, once it is clear that it takes a batch."""
     inputs = on_device(inputs, device)
     try:
-        return [Generation(own=True, transform=transform).apply(inputs, seed) for seed in range(16)]
+        return [Generation(own=True).apply(inputs, seed, 1.0, transform) for seed in range(16)]
     except (RuntimeError, TypeError, ValueError, AttributeError) as error:
         raise InputError(
             f"transform fails on a batch of inputs: {error}. It must take a batch and return one, as those in "

@@ -1,7 +1,7 @@
 """What a regulariser is: some settings to try, and how to apply one to a model, a batch or a gradient."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ class Situation:
         noise_rate: The share of labels that look wrong. It is 0 until the future has been imputed.
         amount_is_set: Whether the user has said how much penalty there is.
 
-    The rest are the arguments of `AMDataModule` of the same names.
+    The rest come from the arguments of `AMDataModule`.
     """
 
     inputs: Any
@@ -41,7 +41,6 @@ class Situation:
     amount_is_set: bool = False
     multiples: Sequence[float] | None = None
     generates_inputs: bool = True
-    transform: Callable[[Any], Any] | None = None
     future_weight: float | None = None
 
 

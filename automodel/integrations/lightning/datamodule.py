@@ -24,12 +24,13 @@ from automodel.fitting.imputing import Imputed, Imputing
 from automodel.fitting.randomness import forked_randomness
 from automodel.fitting.recipe import ImputerChanges
 from automodel.fitting.regularizers import Situation
-from automodel.fitting.regularizers.augmentation import Transform, try_transform
-from automodel.fitting.regularizers.mix import load_regularizers
+from automodel.fitting.regularizers.augmentation import Augmentation, Transform, try_transform
+from automodel.fitting.regularizers.mix import Mix, load_regularizers
 from automodel.fitting.rows import model_inputs
 from automodel.fitting.runtime.loaders import Serve, ordered_loader
 from automodel.fitting.runtime.placement import Placement, best_device
 from automodel.fitting.tasks import make_task
+from automodel.fitting.trials import Decision
 from automodel.imputation.execution.cache import FoldCache
 from automodel.imputation.execution.cluster import check_scheduler
 from automodel.imputation.record import FUTURES, Imputation
@@ -135,16 +136,18 @@ class AMDataModule(PlainDataModule):
             raise InputError("An encoder's heads are not resampled. Leave out ratios and bootstrap, or the encoder.")
         self._has_groups = groups is not None
         self._changes, self._regularizers = ImputerChanges(imputer or {}), load_regularizers(regularizers)
+        self._transform = transform
+        if transform is not None:
+            if not isinstance(self._regularizers.get("inputs"), Augmentation):
+                raise InputError('Without the regulariser "inputs" the transform is unused. Leave out one of the two.')
+            self._regularizers["inputs"] = Augmentation(transform)
         self._model_fn, self._future, self._n_jobs, self._scheduler = model_fn, future, n_jobs, scheduler
         self._cache_dir = None if cache_dir is None else Path(cache_dir).expanduser()
-        self._asked = Situation(
-            None,
-            (),
-            multiples=multiples,
-            generates_inputs=inputs == "generated",
-            transform=transform,
-            future_weight=future_weight,
-        )
+        self._asked: dict[str, Any] = {
+            "multiples": multiples,
+            "generates_inputs": inputs == "generated",
+            "future_weight": future_weight,
+        }
         self._outcome: Imputed | None = None
         self._lacked_module = False
         self._batches: FinalBatches | None = None
@@ -228,12 +231,17 @@ class AMDataModule(PlainDataModule):
             except Exception as error:
                 broadcast(AutomodelError(f"Imputation failed on the first rank: {error}"))
                 raise
-            broadcast(outcome)
+            # Only the settings travel, since a regulariser may hold a lambda, or tensors on this rank's device.
+            settings = {name: setting for name, (_, setting) in outcome.decision.mix.parts.items()}
+            broadcast((outcome.imputation, settings, outcome.decision.choices))
+            return outcome
         while outcome is None:
             outcome = broadcast(None)
         if isinstance(outcome, Exception):
             raise outcome
-        return outcome
+        imputation, settings, choices = outcome
+        mix = Mix({name: (self._regularizers[name], setting) for name, setting in settings.items()})
+        return Imputed(imputation, Decision(mix, choices), None)
 
     def _fitted(self) -> Imputed:
         if self._outcome is None:
@@ -244,7 +252,7 @@ class AMDataModule(PlainDataModule):
         cache = known = None
         if self._cache_dir is not None:
             workers = self._num_workers if self._n_jobs == 1 and self._scheduler is None else 0
-            fingerprint = Fingerprint.of(imputing.imputer, workers, self._asked.transform, self._regularizers.values())
+            fingerprint = Fingerprint.of(imputing.imputer, workers, self._transform, self._regularizers.values())
             cache = FoldCache(self._cache_dir, repr(fingerprint), self._task.family)
             known = stored_imputation(cache, fingerprint, imputing) if self._encoder is None else None
         visible = self.trainer is None or self.trainer.progress_bar_callback is not None
@@ -285,8 +293,8 @@ class AMDataModule(PlainDataModule):
         outputs = probe(model, lambda: model_inputs(rows.first_inputs(), model))
         for name in self._datasets:
             self._task.check_targets(self.targets(name), outputs[0], name)
-        if self._asked.transform is not None:
-            try_transform(self._asked.transform, rows.first_inputs(), self._trial_device)
+        if self._transform is not None:
+            try_transform(self._transform, rows.first_inputs(), self._trial_device)
         return model
 
     @property
@@ -302,11 +310,11 @@ class AMDataModule(PlainDataModule):
         model, rows, module = self.check(), self._rows(TRAIN), self._module
         trainer = None if module is None else self.trainer
         recipe = read_recipe(trainer, model, len(rows), self.batch_size, self._changes.biases)
-        situation = replace(
-            self._asked,
+        situation = Situation(
             inputs=rows.first_inputs(),
             models=[model] if module is None else [model, module],
             amount_is_set=not recipe.penalty.leaves_amount_open,
+            **self._asked,
         )
         placement = Placement.here(self._trial_device, self._n_jobs)
         imputer = NetworkImputer(rows, self._model_fn, self.task, placement, self._num_workers, self.keeps_imputers)

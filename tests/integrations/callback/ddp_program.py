@@ -85,7 +85,7 @@ def main():
 
     run("steered", Disagreeing(), loader(), AMCallback(every=1), max_epochs=4)
 
-    data = AMDataModule(blobs(), network, batch_size=4, imputer={"epochs": 2})
+    data = AMDataModule(blobs(), network, batch_size=4, imputer={"epochs": 2}, transform=lambda batch: batch)
     run("own module", Host(), data, AMCallback(every=1, floor=0))
     run("as the folds chose", Host(), data, AMCallback())
     torch.manual_seed(int(os.environ["LOCAL_RANK"]))

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import lightning.pytorch as L
@@ -154,7 +155,9 @@ class AMCallback(L.Callback, _OtherCallback):
         self._module = weakref.ref(module)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_module": None, "_watcher": ChangeWatcher()}
+        # What ties it to one fit's module and datamodule stays behind. The next fit finds those again.
+        ties = {"_module": None, "_guidance": None, "_paired": None, "_amount": replace(self._amount, guidance=None)}
+        return {**vars(self), **ties, "_watcher": ChangeWatcher()}
 
     # Before training
 
