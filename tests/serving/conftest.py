@@ -18,6 +18,7 @@ COLUMNS = [
 ]
 TABLE = {"kind": "table", "columns": COLUMNS, "identifiers": [], "dayfirst": None}
 TABLE |= {"reading": {"dayfirst": None, "missing": []}, "ranges": {"weight": [1.0, 40.0]}}
+STORED = Path(__file__).parents[1] / "runs/stored"
 RECORDS = [{"id": "a", "region": "east", "weight": 3.5}, {"id": "b", "region": "west", "weight": None}]
 
 

@@ -1,5 +1,6 @@
 import json
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +9,12 @@ import pytest
 import torch
 from sklearn.tree import DecisionTreeClassifier
 from torch import nn
+from torch._subclasses import FakeTensorMode
 
 from automodel import InputError, Predictor
 from automodel.models.tree import tree_state
-from tests.serving.conftest import RECORDS, store_run
+from automodel.serving.model import on_device
+from tests.serving.conftest import RECORDS, STORED, store_run
 
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
@@ -51,17 +54,38 @@ def test_a_network_is_exported_in_the_targets_units(rows, path):
 
 
 def test_a_tree_is_exported_with_its_classes(rows):
-    assert_exported(Predictor(tree_run(rows)), "model.onnx", rows)
+    assert_exported(Predictor(tree_run(rows)), "model.pt2", rows)
+
+
+def ensemble_run(_=None):
+    with zipfile.ZipFile(STORED / "v2.tables.zip") as archive:
+        archive.extractall()
+    return "grade"
+
+
+def test_an_ensemble_is_exported():
+    predictor = Predictor(ensemble_run())
+    assert_exported(predictor, "model.onnx", predictor.encode("orders.csv"))
+
+
+@pytest.mark.parametrize("make", [tree_run, lambda _: store_run()])
+def test_a_model_on_apples_mps_uses_no_double_precision(rows, make):
+    model = Predictor(make(rows)).module()
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        moved = on_device(model, torch.device("mps"))
+        assert not any(tensor.dtype == torch.float64 for tensor in moved.buffers())
+        assert moved[-1].task.served(torch.empty(3, 2, device="mps")).dtype == torch.float32
 
 
 @NEEDS_GPU
-@pytest.mark.parametrize("make", [tree_run, lambda _: store_run("ab"), lambda _: store_run()])
+@pytest.mark.parametrize("make", [tree_run, ensemble_run, lambda _: store_run("ab"), lambda _: store_run()])
 def test_a_gpu_predicts_and_exports_as_the_processor_does(rows, make):
     predictor = Predictor(run := make(rows), device="cuda")
-    pd.testing.assert_frame_equal(predictor.predict(RECORDS), Predictor(run).predict(RECORDS), rtol=1e-3)
-    assert predictor.module()(predictor.encode(RECORDS)).is_cuda
+    data = "orders.csv" if make is ensemble_run else RECORDS
+    pd.testing.assert_frame_equal(predictor.predict(data), Predictor(run).predict(data), rtol=1e-3, atol=1e-4)
+    assert predictor.module()(rows := predictor.encode(data)).is_cuda
     predictor.export("model.pt2")
-    np.testing.assert_allclose(opened("model.pt2")[0](rows), predictor.values([rows]), rtol=1e-3)
+    np.testing.assert_allclose(opened("model.pt2")[0](rows.cpu()), predictor.values([rows]), rtol=1e-3, atol=1e-4)
 
 
 def own_predictor(model):

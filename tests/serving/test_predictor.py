@@ -14,9 +14,7 @@ from torch import nn
 from automodel import InputError, Predictor
 from automodel.fitting.tasks import make_task
 from automodel.serving.inputs import READERS, Reader
-from tests.serving.conftest import RECORDS, store_run
-
-STORED = Path(__file__).parents[1] / "runs/stored"
+from tests.serving.conftest import RECORDS, STORED, store_run
 
 
 @pytest.mark.parametrize(("classes", "interval"), [("abc", "conformal"), ((), "mixture")])
