@@ -46,17 +46,16 @@ def test_numbers_get_intervals_and_a_wrong_one_is_found(command, predicted, mode
 
 
 @pytest.mark.parametrize("model", ["mlp", "linear", "tree"])
-def test_classes_get_sets_that_cover_noisy_labels(command, model):
+def test_classes_get_sets_that_hold_the_true_class_despite_wrong_labels(command, model):
     frame, new = (shop(rows, seed).dropna().drop(columns="price") for rows, seed in ((400, 0), (900, 1)))
-    for rows in (frame, new):
-        rows.loc[rows.index[::5], "grade"] = rows["grade"].map({"Large": "Small", "Small": "Large"})
+    frame.loc[frame.index[::5], "grade"] = frame["grade"].map({"Large": "Small", "Small": "Large"})
     save(frame)
     command(*TABLE, *SHORT, "data.target=grade", f"model={model}")
     result = Predictor("run").predict(new)
-    assert (result["prediction"] == new["grade"]).mean() > 0.7
+    assert (result["prediction"] == new["grade"]).mean() > 0.85
     np.testing.assert_allclose(result["probability_Large"] + result["probability_Small"], 1)
     covered = [grade in names.split("|") for grade, names in zip(new["grade"], result["prediction_set"], strict=True)]
-    assert np.mean(covered) == pytest.approx(0.9, abs=0.06)
+    assert np.mean(covered) > 0.87
     assert ((pd.read_csv("run/label_issues.csv")["row"].head(30) - 2) % 5 == 0).mean() > 0.8
 
 
@@ -69,7 +68,9 @@ def test_a_folder_of_images(command, predicted, model):
     before = {path: path.read_bytes() for path in root.rglob("*.png")}
     small = "model=cnn" in model
     options = ["recipe.epochs=60"] if small else ["recipe.epochs=1", "imputation.rounds=1", "imputation.ratios=[1]"]
-    command("experiment=images", "data.path=photos", "data.test_path=photos", "output_dir=run", *model, *options)
+    command(
+        "experiment=images", "data.path=photos", "data.test_path=photos", "output_dir=run", *model, *options, *NO_TRIALS
+    )
     result = predicted("input=photos/red")
     assert result["path"].tolist() == [str(root / f"red/{number}.png") for number in range(1, 12)]
     assert before == {path: path.read_bytes() for path in root.rglob("*.png")}
