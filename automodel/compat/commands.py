@@ -22,7 +22,7 @@ ENSEMBLE_ALIASES = {
 }
 SHARED = {"imputation.folds", "imputation.n_jobs", "imputation.scheduler", "trainer.enable_progress_bar"}
 # The values at which the ensemble does as it is told. On a Mac, "gpu" is not CUDA.
-MET_AT = {
+MET_AT: dict[str, list[Any]] = {
     "imputation.rounds": [1],
     "trainer.accelerator": ["auto", "cpu", "cuda", *["gpu"] * (sys.platform != "darwin")],
 }
