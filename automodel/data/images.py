@@ -24,6 +24,7 @@ from automodel.data.image_folders import TEST, TRAIN, VALIDATION, from_folders
 from automodel.data.image_labels import from_table
 from automodel.data.labels import small_classes, unknown_labels
 from automodel.data.splits import DataSplits, IndexedRows, Source, split_rows
+from automodel.data.tables.formats.sizes import memory_limit
 from automodel.data.text import listed
 from automodel.errors import InputError, check_integer
 
@@ -32,6 +33,8 @@ log = logging.getLogger(__name__)
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")  # Some others, such as EPS, are run to be read.
 MAX_PIXELS, MAX_SIDE = 150_000_000, 1024
 DEEP = ("I", "F")  # how Pillow's modes of more than eight bits start
+READ_AT_ONCE = 256  # rows, by the checks before a fit
+LIBRARY_BYTES = 2 << 30  # about what the process needs without any data
 WORKERS = min(8, os.cpu_count() or 1)
 MEAN, STD = 115.0, 57.0  # about ImageNet's
 
@@ -199,14 +202,19 @@ def load_images(
 
 
 def _check_room(count: int, size: int) -> None:
-    """Refuse a size at which the small copies cannot be kept."""
-    folder = tempfile.gettempdir()
-    if (needed := 3 * size**2 * count) > (free := shutil.disk_usage(folder).free):
-        raise InputError(
-            f"At data.size={size}, copies of the {count:,} images take {needed / 2**30:.1f} GB, and {folder} has "
-            f"{free / 2**30:.1f} GB free. Lower data.size to {math.isqrt(free // (3 * count))} or less, or set TMPDIR "
-            "to a folder with more room."
-        )
+    """Refuse a size at which the small copies cannot be kept, or read back."""
+    folder, memory = tempfile.gettempdir(), memory_limit()
+    # Rows that are read at once are in single precision, and held four times over: singly, stacked, and twice before.
+    needs = {
+        f"room in {folder} (TMPDIR)": (3 * count, shutil.disk_usage(folder).free),
+        "memory": (3 * 4 * 4 * min(count, READ_AT_ONCE), max(memory - LIBRARY_BYTES, memory / 4)),
+    }
+    for what, (per_pixel, room) in needs.items():
+        if per_pixel * size**2 > room:
+            raise InputError(
+                f"At data.size={size}, the {count:,} images need {per_pixel * size**2 / 2**30:.1f} GB of {what}, and "
+                f"there is {room / 2**30:.1f} GB. Lower data.size to {math.isqrt(int(room / per_pixel))} or less."
+            )
 
 
 def _duplicates(digests: Sequence[bytes], files: Sequence[Path], test: Array) -> Iterator[str]:

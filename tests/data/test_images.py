@@ -165,6 +165,9 @@ def test_a_size_whose_copies_cannot_be_kept_is_refused_before_decoding(tmp_path,
     for number in range(12):
         (folder := tmp_path / "photos" / str(number % 2)).mkdir(parents=True, exist_ok=True)
         (folder / f"{number}.png").touch()
+    monkeypatch.setattr(images, "memory_limit", lambda: 2**29)
+    with pytest.raises(ValueError, match=r"GB of memory.* Lower data\.size"):
+        load_images(str(tmp_path / "photos"), size=1024)
     monkeypatch.setattr(images.shutil, "disk_usage", lambda folder: SimpleNamespace(free=12 * 3 * 100**2))
     with pytest.raises(ValueError, match=r"Lower data\.size to 100 "):
         load_images(str(tmp_path / "photos"), size=1024)
