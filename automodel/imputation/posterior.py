@@ -126,6 +126,7 @@ def _noise_matrix(posterior: Array, labels: Array, with_pairs: bool) -> tuple[Ar
     sizes, wrong = counts.sum(axis=1, keepdims=True) + 1, ~np.eye(classes, dtype=bool)
     pairs = with_pairs & wrong & (counts > sizes * counts[wrong].sum() / (sizes * wrong).sum())
     for _ in range(3):
+        # Never quite 0, so that rows can still be ranked.
         rate = max(counts[wrong & ~pairs].sum(), FEW) / max((sizes * (wrong & ~pairs)).sum(), 1)
         by_chance = rate * sizes + 3 * np.sqrt(rate * sizes) + FEWEST_JUDGED
         pairs = with_pairs & wrong & (counts > np.maximum(by_chance, FEW * sizes))

@@ -106,14 +106,15 @@ class IntervalCalibration(RegionCalibration):
     def region(self, values: Array, level: float, features: Any = None) -> Array:
         """The lower and upper end for each row, in two columns. Give `features` if `fit` had them."""
         check_number("level", level, positive=True, below=1)
-        places, tails, unlike_zero = self._at_level(level)
+        places, tails, order = self._at_level(level)
         spreads = self.spread.predict(values, features)
         if self.leverage is not None:
             spreads = spreads * self.leverage.stretch(features)
         offsets = np.clip(_along(values, places, tails), [-np.inf, 0], [0, np.inf])
         ends = self._within_limits(values[:, None] + spreads[:, None] * offsets, values)
-        # An end just above 0 would miss every 0 at once, however many more they are than the tail may hold.
-        ends[values < unlike_zero, 0] = 0
+        if self.zero_chances is not None:
+            # An end just above 0 would miss every 0 at once, however many more they are than the tail may hold.
+            ends[np.interp(values, self.predictions[order], self.zero_chances[order]) > (1 - level) / 2, 0] = 0
         if self.holds_predictions:
             ends[:, 0] = np.minimum(ends[:, 0], values)
         return ends
@@ -125,9 +126,8 @@ class IntervalCalibration(RegionCalibration):
         return (region[:, 0] <= targets) & (targets <= region[:, 1])
 
     @lru_cache(maxsize=16)  # noqa: B019 (it keeps a few calibrations alive, and leaves them unchanged)
-    def _at_level(self, level: float) -> tuple[Array, Array, float]:
-        """Some places along the predictions, the two ends at each in spreads, and the prediction from which a 0 is
-        rare enough to be left out."""
+    def _at_level(self, level: float) -> tuple[Array, Array, Array]:
+        """Some places along the predictions, the two ends at each in spreads, and the order of the predictions."""
         places, tails = self._tails(level)
         low, high = _along(self.predictions, places, tails).T
         order = np.argsort(outside := np.maximum(low - self.scores, self.scores - high))
@@ -137,15 +137,7 @@ class IntervalCalibration(RegionCalibration):
             # The largest error is not far enough out, so it is extended as Student's t would extend it.
             reached, wanted = stdtrit(max(rows - 1, 1), [(2 * rows + 1) / (2 * rows + 2), (1 + level) / 2])
             tails = tails * wanted / reached
-        return places, tails, self._unlike_zero((1 - level) / 2)
-
-    def _unlike_zero(self, tail: float) -> float:
-        if self.zero_chances is None or not (likely := self.zero_chances > tail).any():
-            return -np.inf
-        if likely.all():
-            return np.inf
-        around = [self.zero_chances[~likely].max(), self.zero_chances[likely].min()]
-        return float(np.interp(tail, around, [self.predictions[~likely].min(), self.predictions[likely].max()]))
+        return places, tails, np.argsort(self.predictions)
 
     def _tails(self, level: float) -> tuple[Array, Array]:
         """Some places along the predictions, and the two quantiles of the scores around each."""
