@@ -88,14 +88,15 @@ def _judge(probabilities: Array, labels: Array) -> tuple[Array, Array, Array, bo
     posterior = _weigh(belief, matrix, labels)
     doubt, disputed = _doubt(posterior, labels), np.mean(probabilities.argmax(axis=1) != labels)
 
-    gain = merit - np.log(overlap[np.arange(len(labels)), labels]).sum()
+    # Confusions that are most of the noise need evidence of their own, beyond what a few blunders give to even noise.
+    even_belief, even_matrix, even_merit = fits[0]
+    are_most = doubt.mean() > 2 * (1 - even_matrix[0, 0]) and merit > even_merit
+    gain = merit - max(np.log(overlap[np.arange(len(labels)), labels]).sum(), even_merit if are_most else -np.inf)
     is_evident = any(gain > least and doubt.mean() > share * disputed for least, share in EVIDENCE)
     is_evident &= _doubt(posterior * belief, labels).mean() > SURE * doubt.mean()
 
-    # Confusions rank the rows only where they are most of the noise, since they push all other rows down the list.
-    even_belief, even_matrix, _ = fits[0]
+    # Lesser confusions do not rank the rows, since they would push all other rows down the list.
     suspicion = _doubt(_weigh(even_belief if is_evident else probabilities, even_matrix, labels), labels)
-    are_most = doubt.mean() > 2 * (1 - even_matrix[0, 0]) and merit > fits[0][2]
     return posterior, matrix, doubt if are_most else suspicion, is_evident
 
 
