@@ -14,7 +14,6 @@ from torch.utils.data import TensorDataset
 
 from automodel import AMDataModule
 from automodel.arrays import Array
-from automodel.data.builtin import digits
 from automodel.imputation.record import Imputation
 from automodel.imputation.repeats import group_repeats
 from automodel.models.networks import fully_connected
@@ -24,16 +23,12 @@ from scripts.bench.data import LOOKALIKES, confuse, images
 from scripts.real_tables import read_table
 from scripts.store import Store
 from scripts.tables import mean_and_error, table
-from scripts.uncertainty.inputs import LEVEL, SPLITS, split_matrix
+from scripts.uncertainty.inputs import LEVEL, split_matrix
 
-TABLES = ("credit-g", "phoneme", "bank-marketing", "vehicle", "spambase", "adult", "segment")
-IMAGES = {
-    "6,000 MNIST": (partial(images, "mnist", rows=6000), LOOKALIKES["mnist"]),
-    "6,000 Fashion-MNIST": (partial(images, "fashion", rows=6000), LOOKALIKES["fashion"]),
-    "Digits": (lambda seed: digits(), LOOKALIKES["mnist"]),
-}
+TABLES = ("credit-g", "vehicle", "bank-marketing", "phoneme")
+IMAGES = {"6,000 MNIST": (partial(images, "mnist", rows=6000), LOOKALIKES["mnist"])}
 CLEANLAB_SCORES = ("self_confidence", "normalized_margin", "confidence_weighted_entropy")
-IMAGE_SEEDS = 3
+SPLITS, IMAGE_SEEDS = 3, 2
 DRAWS = 4  # of the few wrong labels, for each split
 
 
@@ -41,7 +36,7 @@ def _impute(inputs: Array, labels: Array, new: Array, width: int, seed: int) -> 
     """The imputation, and the imputers' mean for the `new` rows."""
     model_fn = partial(fully_connected, inputs.shape[1:], int(labels.max()) + 1, width)
     rows = TensorDataset(torch.tensor(inputs).float(), torch.tensor(labels))
-    data = AMDataModule(rows, model_fn, groups=group_repeats(inputs), seed=seed)
+    data = AMDataModule(rows, model_fn, groups=group_repeats(inputs), seed=seed, multiples=[0.1], inputs="observed")
     data.keeps_imputers = True
     model, outputs = model_fn().eval(), []
     for kept in data.imputation.models:
