@@ -1,4 +1,7 @@
-"""Fifteen public tables for benchmarks, read from `$AUTOMODEL_DATA/tables`. Its `index.csv` credits each one."""
+"""Fifteen public tables for benchmarks, read from `$AUTOMODEL_DATA/tables`. Its `index.csv` credits each one.
+
+Two wide ones come from `more-tables`: `madelon` (Guyon, 2003) and `isolet` (Cole and Fanty, 1991).
+"""
 
 import os
 from dataclasses import dataclass
@@ -16,6 +19,7 @@ TUNING = (
 )  # fmt: skip
 UNTOUCHED = ("energy", "abalone", "spambase", "adult", "segment")
 NAMES = TUNING + UNTOUCHED
+WIDE = ("madelon", "isolet")
 MOST_TRAINING_ROWS = 3000
 
 
@@ -50,17 +54,22 @@ class RealTable:
 
 def table_path(name: str) -> Path:
     """Where a table's file is."""
-    path = Path(os.environ.get("AUTOMODEL_DATA", ".")) / "tables" / f"{name}.csv.gz"
+    path = (
+        Path(os.environ.get("AUTOMODEL_DATA", ".")) / ("more-tables" if name in WIDE else "tables") / f"{name}.csv.gz"
+    )
     if not path.exists():
-        raise SystemExit(f"{path} is missing. Point $AUTOMODEL_DATA at the folder that holds tables/.")
+        raise SystemExit(f"{path} is missing. Point $AUTOMODEL_DATA at the folder above {path.parent.name}/.")
     return path
 
 
 def read_table(name: str) -> RealTable:
-    """One of `NAMES`. Text columns stay text."""
+    """One of `NAMES` or `WIDE`. Text columns stay text."""
     path = table_path(name)
-    task = pd.read_csv(path.with_name("index.csv"), index_col="name").loc[name, "task"]
     frame = pd.read_csv(path)
+    if name in WIDE:
+        task, frame = "classification", frame.rename(columns={"y": "target"})
+    else:
+        task = pd.read_csv(path.with_name("index.csv"), index_col="name").loc[name, "task"]
     kind = float if task == "regression" else str
     target = frame.pop("target").to_numpy(dtype=kind)
     truth = frame.pop("true_target").to_numpy(dtype=kind) if "true_target" in frame else target

@@ -2,21 +2,17 @@
 
 import time
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 from unittest import mock
 
-import numpy as np
-import torch
-
 from automodel import AMClassifier, AMRegressor
-from automodel.data.tables.frames import FrameEncoding
-from automodel.estimators.tabular import boosting, ensemble, forest, kernel, networks
+from automodel.estimators.tabular import boosting, ensemble, forest, kernel, networks, stacking, training
 from automodel.estimators.tabular.problem import Candidate
-from automodel.estimators.tabular.stacking import assemble
-from scripts.real_tables import NAMES, RealTable, read_table
+from scripts.real_tables import NAMES, WIDE, RealTable, read_table
 from scripts.store import RESULTS, Store
-from scripts.table_bench.peers import SPLITS
+from scripts.table_bench.peers import SPLITS, splits_of
 
 OUR_RESULTS = Store(RESULTS / "tables" / "ensemble.json")
 ABLATED_SPLITS = range(1)
@@ -29,7 +25,9 @@ PARTS = {
     "The kernel model alone": (kernel.KIND,),
     "The networks alone": (networks.KIND,),
 }
-UNPENALISED = "The networks alone, without λ"
+FREE = "With no model dropped for its time"
+# The design without embeddings, so that the penalty alone differs: its multiple, and the height of a column's λ.
+PENALTIES = {"No λ": (0.0, 0.0), "λ for each layer": (0.3, 0.0), "And for each column": (0.3, training.COLUMN_HEIGHT)}
 
 
 def ours(task: str, features: Any, seed: int) -> AMClassifier | AMRegressor:
@@ -39,11 +37,11 @@ def ours(task: str, features: Any, seed: int) -> AMClassifier | AMRegressor:
 
 def measure_ours(table: RealTable, seed: int) -> dict[str, Any]:
     """One fit through the public estimator. The ablation averages some of that fit's candidates anew."""
-    training, validation, test = table.split(seed)
+    known, validation, test = table.split(seed)
     model, features, truth = ours(table.task, None, seed), table.features, table.truth[test]
-    with mock.patch.object(ensemble, "assemble", wraps=assemble) as spy:
+    with mock.patch.object(ensemble, "assemble", wraps=stacking.assemble) as spy:
         start = time.process_time()
-        model.fit(features.iloc[training], table.target[training])
+        model.fit(features.iloc[known], table.target[known])
         seconds = time.process_time() - start
     if isinstance(model, AMClassifier):
         covered = model.predict_set(features.iloc[test])[truth[:, None] == model.classes_]
@@ -57,30 +55,31 @@ def measure_ours(table: RealTable, seed: int) -> dict[str, Any]:
         "coverage": covered.mean(),
         "weights": model.model_weights_,
         "chosen": {name: choice["chosen"] for name, choice in model.choices_.items()},
-        "parts": _ablate(table, seed, *spy.call_args.args) if seed in ABLATED_SPLITS else {},
+        "parts": _ablate(table, test, model, *spy.call_args.args) if seed in ABLATED_SPLITS else {},
     }
 
 
-def _ablate(table: RealTable, seed: int, problem: Any, candidates: Sequence[Candidate], *rest: Any) -> dict[str, float]:
-    training, _, test = table.split(seed)
-    inputs = torch.from_numpy(FrameEncoding.fit(table.features.iloc[training]).transform(table.features.iloc[test]))
-    targets = table.target[training]
-    finished = [Candidate(**vars(one) | {"finish": partial(lambda model: model, one.finish())}) for one in candidates]
+def _ablate(
+    table: RealTable, test: Any, model: Any, problem: Any, candidates: Sequence[Candidate], scaler: Any
+) -> dict[str, float]:
+    candidates = [replace(one, finish=cache(one.finish)) for one in candidates]
 
     def error(chosen: Sequence[Candidate]) -> float:
-        outputs = assemble(problem, chosen, *rest)[0](inputs).numpy()
-        if table.task == "classification":
-            return table.error(test, np.unique(targets)[outputs.argmax(axis=1)])
-        return table.error(test, targets.mean() + targets.std() * outputs)
+        with mock.patch.object(model, "_model", stacking.assemble(problem, chosen, scaler)[0]):
+            return table.error(test, model.predict(table.features.iloc[test]))
 
-    errors = {name: error([one for one in finished if one.kind in kinds]) for name, kinds in PARTS.items()}
-    unpenalised = networks.race_networks(problem, networks.NetworkOptions(multiples=(0.0,)))
-    return errors | {UNPENALISED: error([entry.candidate for entry in unpenalised.values()])}
+    errors = {name: error([one for one in candidates if one.kind in kinds]) for name, kinds in PARTS.items()}
+    errors[FREE] = error([replace(one, cost=0.0) for one in candidates])
+    for name, (multiple, height) in PENALTIES.items():
+        with mock.patch.object(training, "COLUMN_HEIGHT", height):
+            entries = networks.race_networks(problem, networks.NetworkOptions(), [networks.Design(False, multiple)])
+        errors[name] = error([entry.candidate for entry in entries.values()])
+    return errors
 
 
 def measure_accuracy() -> None:
     """Measure whatever is not stored yet, a split at a time."""
-    tables = [read_table(name) for name in NAMES]
+    tables = [read_table(name) for name in (*NAMES, *WIDE)]
     for seed in SPLITS:
-        for table in tables:
+        for table in (one for one in tables if seed in splits_of(one.name)):
             OUR_RESULTS.get(f"{table.name}/{seed}", partial(measure_ours, table, seed))

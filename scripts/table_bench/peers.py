@@ -7,14 +7,22 @@ from typing import Any
 
 import pandas as pd
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn.linear_model import LogisticRegressionCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
-from scripts.real_tables import NAMES, RealTable, read_table
+from scripts.real_tables import NAMES, WIDE, RealTable, read_table
 from scripts.store import RESULTS, Store
 
-SPLITS = range(5)
+SPLITS, WIDE_SPLITS = range(5), range(3)
 PEER_RESULTS = Store(RESULTS / "tables" / "peers.json")
 Maker = Callable[[str, pd.DataFrame, int], Any]
+
+
+def splits_of(name: str) -> range:
+    """The seeds of a table's splits."""
+    return WIDE_SPLITS if name in WIDE else SPLITS
 
 
 def with_categories(features: pd.DataFrame) -> pd.DataFrame:
@@ -46,7 +54,22 @@ def boosting(task: str, features: pd.DataFrame, seed: int) -> Any:
     return kind(random_state=seed)
 
 
+def coarse_catboost(task: str, features: pd.DataFrame, seed: int) -> Any:
+    """With fewer thresholds and columns at a split. Its time grows with both, and with the 26 classes of `isolet`."""
+    return catboost(task, features, seed).set_params(border_count=16, rsm=0.05)
+
+
+def logistic(task: str, features: pd.DataFrame, seed: int) -> Any:
+    """On standardised columns, with the ridge chosen on three folds."""
+    strengths = [0.001, 0.01, 0.1, 1, 10]
+    return make_pipeline(StandardScaler(), LogisticRegressionCV(Cs=strengths, cv=3, scoring="accuracy", max_iter=300))
+
+
 PEERS: dict[str, Maker] = {"CatBoost": catboost, "RealMLP": realmlp, "HistGradientBoosting": boosting}
+WIDE_PEERS: dict[str, dict[str, Maker]] = {
+    "madelon": {"CatBoost": catboost, "Logistic regression": logistic},
+    "isolet": {"CatBoost": coarse_catboost, "Logistic regression": logistic},
+}
 
 
 def measure_peer(make: Maker, table: RealTable, seed: int) -> dict[str, float]:
@@ -66,9 +89,9 @@ def measure_peer(make: Maker, table: RealTable, seed: int) -> dict[str, float]:
 
 
 def measure_peers() -> None:
-    """Measure whatever is not stored yet, a split at a time."""
-    tables = [read_table(name) for name in NAMES]
-    for seed in SPLITS:
-        for table in tables:
-            for peer, make in PEERS.items():
-                PEER_RESULTS.get(f"{table.name}/{seed}/{peer}", partial(measure_peer, make, table, seed))
+    """Measure whatever is not stored yet."""
+    for name in (*NAMES, *WIDE):
+        table = read_table(name)
+        for seed in splits_of(name):
+            for peer, make in WIDE_PEERS.get(name, PEERS).items():
+                PEER_RESULTS.get(f"{name}/{seed}/{peer}", partial(measure_peer, make, table, seed))

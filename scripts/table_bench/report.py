@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 from scipy.stats import gmean
 
-from scripts.real_tables import NAMES, TUNING, UNTOUCHED, read_table
+from automodel.arrays import Array
+from scripts.real_tables import NAMES, TUNING, UNTOUCHED, WIDE, read_table
 from scripts.store import DOCS
-from scripts.table_bench.accuracy import ABLATED_SPLITS, OUR_RESULTS, PARTS, UNPENALISED
-from scripts.table_bench.peers import PEER_RESULTS, PEERS, SPLITS
+from scripts.table_bench.accuracy import ABLATED_SPLITS, FREE, OUR_RESULTS, PARTS, PENALTIES
+from scripts.table_bench.peers import PEER_RESULTS, PEERS, SPLITS, WIDE_PEERS
 from scripts.table_bench.speed import SIZES, SPEED_RESULTS, TIMED
 from scripts.tables import fill_section, mean_and_error, table
 
 PAGE = DOCS / "tables.md"
 OURS = "Ours"
+KINDS = ("networks", "kernel", "boosted trees", "extra trees")
 
 
 class Results:
@@ -22,11 +24,12 @@ class Results:
 
     def __init__(self) -> None:
         self._all = PEER_RESULTS.read() | {f"{key}/{OURS}": value for key, value in OUR_RESULTS.read().items()}
-        self.splits = [
-            seed
-            for seed in SPLITS
-            if all(f"{name}/{seed}/{model}" in self._all for name in NAMES for model in (OURS, *PEERS))
-        ]
+        self.splits = self.measured(NAMES, list(PEERS))
+
+    def measured(self, names: Sequence[str], peers: Sequence[str]) -> list[int]:
+        """The splits on which we and these peers have been measured on these tables."""
+        pairs = [(name, model) for name in names for model in (OURS, *peers)]
+        return [seed for seed in SPLITS if all(f"{name}/{seed}/{model}" in self._all for name, model in pairs)]
 
     def of(self, name: str, model: str, field: str = "test", splits: Sequence[int] | None = None) -> list[Any]:
         """One field of a model's results on a table, for each split."""
@@ -40,6 +43,17 @@ class Results:
         return float(gmean(means[:, 0] / means[:, 1]))
 
 
+def _errors(values: Array) -> list[float]:
+    """The mean, and its standard error if there are several splits."""
+    return mean_and_error(values) if len(values) > 1 else [float(values[0])]
+
+
+def _cells(errors: Sequence[list[float]]) -> list[Any]:
+    """Each model's error, and ours over the best of the others."""
+    over_best = errors[0][0] / min(one[0] for one in errors[1:])
+    return [*(one if len(one) > 1 else one[0] for one in errors), f"{over_best:.2f}"]
+
+
 def _summary(results: Results) -> str:
     def line(title: str, cell: Callable[[str], str]) -> list[str]:
         return [title, *map(cell, PEERS)]
@@ -50,13 +64,12 @@ def _summary(results: Results) -> str:
 
     lines = [
         line(
-            f"Error, all fifteen tables, {len(results.splits)} splits",
+            f"Error, all fifteen tables, on {len(results.splits)} of {len(SPLITS)} splits",
             lambda peer: f"**{results.ratio(NAMES, peer):.3f}**",
         ),
         line("The same, from the best split to the worst", spread),
         line("Error, the ten tables used for tuning", lambda peer: f"{results.ratio(TUNING, peer):.3f}"),
         line("Error, the five others", lambda peer: f"{results.ratio(UNTOUCHED, peer):.3f}"),
-        line("Time to fit, from separate runs", lambda peer: f"{results.ratio(NAMES, peer, 'seconds'):.2f}"),
     ]
     return table(["Ours over theirs, geometric mean", *PEERS], lines)
 
@@ -65,34 +78,38 @@ def _by_table(results: Results) -> str:
     def line(name: str) -> list[Any]:
         classes = read_table(name).task == "classification"
         unit = 100 if classes else 1e-3 if name == "california" else 1
-        errors = [mean_and_error(unit * np.array(results.of(name, model))) for model in (OURS, *PEERS)]
+        errors = [_errors(unit * np.array(results.of(name, model))) for model in (OURS, *PEERS)]
         weights = results.of(name, OURS, "weights")
-        shares = " / ".join(f"{100 * np.mean([one[kind] for one in weights]):.0f}" for kind in weights[0])
+        shares = " / ".join(f"{100 * np.mean([one[kind] for one in weights]):.0f}" for kind in KINDS)
         title = f"{name}{'†' * (name in UNTOUCHED)}{', %' if classes else ', thousands' * (unit != 1)}"
-        over_best = errors[0][0] / min(mean for mean, _ in errors[1:])
-        return [title, *errors, f"{over_best:.2f}", shares, f"{np.mean(results.of(name, OURS, 'coverage')):.2f}"]
+        return [title, *_cells(errors), shares, f"{np.mean(results.of(name, OURS, 'coverage')):.2f}"]
 
-    kinds = " / ".join(results.of(NAMES[0], OURS, "weights")[0])
+    kinds = " / ".join(KINDS)
     return table(["Table", OURS, *PEERS, "Over the best peer", f"Weights in %: {kinds}", "Coverage"], map(line, NAMES))
 
 
+def _wide(results: Results) -> str:
+    peers = list(WIDE_PEERS[WIDE[0]])
+
+    def line(name: str) -> list[Any]:
+        splits = results.measured([name], peers)
+        errors = [_errors(100 * np.array(results.of(name, one, splits=splits))) for one in (OURS, *peers)]
+        return [name, len(splits), *_cells(errors)]
+
+    return table(["Error, %", "Splits", OURS, *peers, "Over the better peer"], map(line, WIDE))
+
+
 def _ablation(results: Results) -> str:
-    def over_catboost(errors: Callable[[str], list[float]]) -> str:
-        ratios = [
-            np.mean(errors(name)) / np.mean(results.of(name, "CatBoost", splits=ABLATED_SPLITS)) for name in NAMES
-        ]
-        return f"{gmean(ratios):.3f}"
+    def over_catboost(name: str, part: str | None) -> float:
+        errors = results.of(name, OURS, "parts" if part else "test", ABLATED_SPLITS)
+        mean = np.mean([one[part] for one in errors] if part else errors)
+        return float(mean / np.mean(results.of(name, "CatBoost", splits=ABLATED_SPLITS)))
 
-    def part(title: str) -> str:
-        return over_catboost(lambda name: [one[title] for one in results.of(name, OURS, "parts", ABLATED_SPLITS)])
+    def line(part: str | None) -> list[str]:
+        ratios = gmean([over_catboost(name, part) for name in NAMES]), over_catboost("madelon", part)
+        return [part or "The whole ensemble", *(f"{ratio:.3f}" for ratio in ratios)]
 
-    *others, networks = PARTS
-    lines = [
-        ["The whole ensemble", over_catboost(lambda name: results.of(name, OURS, splits=ABLATED_SPLITS))],
-        *([title, part(title)] for title in others),
-        [f"{networks}, with λ among the candidates and without", f"{part(networks)} and {part(UNPENALISED)}"],
-    ]
-    return table(["Model", "Error over CatBoost's"], lines)
+    return table(["Error over CatBoost's", "Fifteen tables", "madelon"], map(line, [None, FREE, *PARTS, *PENALTIES]))
 
 
 def _times(speed: dict[str, Any]) -> str:
@@ -111,10 +128,10 @@ def _growth(speed: dict[str, Any]) -> str:
         "folder_megabytes": "Run folder, MB",
         "rmse": "RMSE",
         "predict": "Predicting 100,000 rows with intervals, s",
-        "predict_realmlp": "RealMLP without intervals, s",
     }
-    lines = [[f"{rows:,}", *(float(speed[f"{rows} rows"][field]) for field in columns)] for rows in SIZES]
-    return table(["Rows", *columns.values()], lines)
+    sizes = [rows for rows in SIZES if f"{rows} rows" in speed]
+    lines = [[f"{rows:,}", *(float(speed[f"{rows} rows"][field]) for field in columns)] for rows in sizes]
+    return table(["Rows", *columns.values()], lines) if lines else "Not measured yet."
 
 
 def write_report() -> None:
@@ -123,6 +140,7 @@ def write_report() -> None:
     sections = {
         "summary": _summary(results),
         "by table": _by_table(results),
+        "wide": _wide(results),
         "ablation": _ablation(results),
         "times": _times(speed),
         "growth": _growth(speed),

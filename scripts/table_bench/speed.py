@@ -1,4 +1,4 @@
-"""Time to fit and to predict beside the peers, and how time, memory and the run folder grow with the rows."""
+"""Time to fit and to predict beside CatBoost, and how time, memory and the run folder grow with the rows."""
 
 import json
 import os
@@ -24,7 +24,7 @@ SPEED_RESULTS = Store(RESULTS / "tables" / "speed.json")
 TIMED = ("vehicle", "concrete", "segment", "phoneme", "california")  # every third table, by training rows
 SIZES = (10_000, 100_000)
 PREDICTED_ROWS = 100_000
-MODELS = {"ours": ours, "RealMLP": PEERS["RealMLP"], "CatBoost": PEERS["CatBoost"]}
+MODELS = {"ours": ours, "CatBoost": PEERS["CatBoost"]}
 
 
 def _seconds(work: Any) -> float:
@@ -65,9 +65,6 @@ def measure_command(rows: int) -> dict[str, float]:
         if status:
             raise SystemExit(f"The command failed: {command}")
         metrics, many = json.loads((run / "metrics.json").read_text()), _friedman(PREDICTED_ROWS, 2)
-        # RealMLP's network has one size, so one epoch on a few rows gives its time to predict.
-        peer = PEERS["RealMLP"]("regression", many, 0).set_params(n_epochs=1)
-        peer.fit(many.iloc[:1000, :-1], many["target"].to_numpy()[:1000])
         predictor, inputs = Predictor(run), many.iloc[:, :-1]
         return {
             "seconds": usage.ru_utime + usage.ru_stime,
@@ -75,7 +72,6 @@ def measure_command(rows: int) -> dict[str, float]:
             "folder_megabytes": sum(path.stat().st_size for path in run.rglob("*")) / 2**20,
             "rmse": metrics["test_rmse"],
             "predict": min(_seconds(partial(predictor.predict, inputs)) for _ in range(2)),
-            "predict_realmlp": min(_seconds(partial(peer.predict, inputs)) for _ in range(2)),
         }
 
 

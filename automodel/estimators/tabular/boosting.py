@@ -13,36 +13,46 @@ from threadpoolctl import ThreadpoolController
 
 from automodel.arrays import Array
 from automodel.estimators.tabular.problem import Candidate, Fold, Problem
+from automodel.estimators.tabular.stacking import stacked_losses
 from automodel.models.ensemble.leaves import MOST_MASKED_LEAVES
 from automodel.models.ensemble.trees import Nodes, Trees
 
 KIND = "boosted trees"
 MOST_CLASSES = 30  # Each round grows a tree for every class.
 MOST_ROUNDS, MOST_TREES = 400, 800
-STAGES = (4, 10, 20)  # The folds are checked 20 times in a whole run, which may end after 4 or 10 of them.
+STAGES = (2, 4, 7, 10)  # The folds are checked 10 times in a whole run, which may end after 2, 4 or 7 of them.
 WORTH_GOING_ON = 0.997  # the loss at a stage's last check, over that at the one before
 FEWEST_ROWS = 30
+TREE_COST = 0.004  # see `Candidate.cost`
 
 
-def boosting_candidate(problem: Problem, n_jobs: int | None) -> Candidate | None:
-    """Boosting for as many rounds as do best on the folds; None for too few rows or too many classes."""
-    if problem.target.outputs > MOST_CLASSES or len(problem.targets) < FEWEST_ROWS:
-        return None
-    if any(np.ptp(problem.targets[fold.rows]) == 0 for fold in problem.folds):
-        return None
+def boosting_candidates(
+    problem: Problem, others: Sequence[Candidate], n_jobs: int | None
+) -> tuple[list[Candidate], Array]:
+    """Boosting, for as long as that improves its average with the `others`; none for few rows or many classes.
+
+    Also gives what each fold's first stage gained from each column, or equal gains.
+    """
+    gains = np.ones((len(problem.folds), problem.whole.inputs.shape[1]))
+    alike = any(np.ptp(problem.targets[fold.rows]) == 0 for fold in problem.folds)
+    if alike or problem.target.outputs > MOST_CLASSES or len(problem.targets) < FEWEST_ROWS:
+        return [], gains
     booster = _Booster(problem)
     folds = [fold._replace(inputs=booster.binned(fold.inputs)) for fold in problem.folds]
     models: Sequence[Any] = [None] * len(folds)
-    candidates: list[Candidate] = []
+    candidates, losses = {}, {0: stacked_losses(problem, others)}
     for checks in STAGES:
         calls = (delayed(booster.extend)(model, fold, checks) for model, fold in zip(models, folds, strict=True))
         models, scores = zip(*Parallel(n_jobs)(calls), strict=True)
-        for check in range(len(candidates), checks):
-            finish = partial(booster.final, check + 1)
-            candidates.append(problem.candidate(KIND, [one[check] for one in scores], finish))
-        if problem.mean(candidates[-1].losses) >= WORTH_GOING_ON * problem.mean(candidates[-2].losses):
+        gains = gains if candidates else np.array([_gains(model) for model in models])
+        for check in range(len(losses), checks + 1):
+            cost = TREE_COST * check * booster.rounds_per_check * models[0].n_trees_per_iteration_
+            finish = partial(booster.final, check)
+            candidates[check] = problem.candidate(KIND, [one[check - 1] for one in scores], finish, cost)
+            losses[check] = stacked_losses(problem, [*others, candidates[check]])
+        if problem.mean(losses[checks]) >= WORTH_GOING_ON * problem.mean(losses[checks - 1]):
             break
-    return problem.best(candidates)
+    return [candidates[problem.best({check: losses[check] for check in candidates})]], gains
 
 
 class _Booster:
@@ -102,6 +112,13 @@ class _Booster:
             for nodes in (tree.nodes for one_round in rounds for tree in one_round)
         ]
         return Trees.join(trees, self.target.widen(model, start)[0], sums)
+
+
+def _gains(model: Any) -> Array:
+    """How far the splits on each column lowered the loss."""
+    nodes = np.concatenate([tree.nodes for one_round in model._predictors for tree in one_round])
+    splits = nodes[nodes["is_leaf"] == 0]
+    return np.bincount(splits["feature_idx"], splits["gain"], model.n_features_in_)
 
 
 def _one_thread() -> AbstractContextManager[object]:

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from automodel.arrays import Array
 from automodel.estimators.common import CountedRows, single_threaded
-from automodel.estimators.tabular.boosting import boosting_candidate
+from automodel.estimators.tabular.boosting import boosting_candidates
 from automodel.estimators.tabular.forest import forest_candidate
 from automodel.estimators.tabular.kernel import kernel_candidate
-from automodel.estimators.tabular.networks import Design, Entry, NetworkOptions, race_networks
+from automodel.estimators.tabular.networks import Design, Entry, NetworkOptions, designs_for, race_networks
 from automodel.estimators.tabular.problem import Candidate, Fold, Problem
-from automodel.estimators.tabular.stacking import assemble, stack
+from automodel.estimators.tabular.stacking import assemble, stacked_losses
 from automodel.estimators.tabular.targets import Target, kind_of_target
 from automodel.imputation.record import Imputation
 from automodel.imputation.splits import Plan, folds_for
@@ -31,7 +31,7 @@ from automodel.selection.chooser import Choice
 FOLDS = 5
 TRIAL_LENGTH = 0.3
 DISAGREEMENT_ROWS = 1000
-SHARE_BEFORE_NETWORKS = 0.5  # of a typical fit's time, for the progress bar
+NETWORKS_SHARE = 0.5  # of a typical fit's time, for the progress bar
 
 
 @dataclass(frozen=True)
@@ -87,12 +87,15 @@ def fit_ensemble(
     plan = Plan(1, folds_for(folds, len(rows.target), rows.groups), (1.0,), seed=seed)
     problem = Problem(target, rows.target, rows.weights, *_folds(rows, plan, scaler, fold_features))
 
-    problem, kernel, scale_choice = _choose_scale(problem, options)
-    candidates = [kernel, *filter(None, [boosting_candidate(problem, n_jobs)]), forest_candidate(problem, n_jobs)]
-    entries = race_networks(
-        problem, options, lambda share: on_progress(SHARE_BEFORE_NETWORKS + (1 - SHARE_BEFORE_NETWORKS) * share)
-    )
-    model, held_out, model_weights = assemble(problem, candidates + [one.candidate for one in entries.values()], scaler)
+    problem, forest, scale_choice = _choose_scale(problem, options, n_jobs)
+    designs = designs_for(problem, options.multiples)
+    entries = race_networks(problem, options, designs, lambda share: on_progress(NETWORKS_SHARE * share))
+    candidates = [*(entry.candidate for entry in entries.values()), forest]
+    boosted, gains = boosting_candidates(problem, candidates, n_jobs)
+    on_progress((1 + NETWORKS_SHARE) / 2)
+    candidates += [*boosted, kernel_candidate(problem, gains)]
+    model, held_out, model_weights = assemble(problem, candidates, scaler)
+    on_progress(1.0)
 
     predictions = target.decode(held_out)
     error_scale = target.error_scale(predictions, rows.target, rows.weights)
@@ -125,31 +128,32 @@ def _folds(
     return folds, Fold(inputs, everything, everything[:0], derive_seed(plan.seed, "all rows"))
 
 
-def _choose_scale(problem: Problem, options: NetworkOptions) -> tuple[Problem, Candidate, Choice]:
-    """The problem on the best scale for its target, its kernel model, and that choice.
+def _choose_scale(problem: Problem, options: NetworkOptions, n_jobs: int | None) -> tuple[Problem, Candidate, Choice]:
+    """The problem on the best scale for its target, its extra trees, and that choice.
 
-    Where there are several scales, each is tried with the kernel model and a short run of the networks.
+    Where there are several scales, each is tried with the extra trees and a short run of the networks.
     """
     problems = {name: replace(problem, target=one) for name, one in problem.target.scales(problem.targets).items()}
-    kernels = {name: kernel_candidate(posed) for name, posed in problems.items()}
+    forests = {name: forest_candidate(posed, n_jobs) for name, posed in problems.items()}
 
     def trial(name: str) -> Array:
-        entries = race_networks(problems[name], replace(options, multiples=options.multiples[:1], length=TRIAL_LENGTH))
-        return problem.losses(stack(problem, [kernels[name], *(entry.candidate for entry in entries.values())])[1])
+        designs = designs_for(problem, [min(options.multiples)])
+        entries = race_networks(problems[name], replace(options, length=TRIAL_LENGTH), designs)
+        return stacked_losses(problem, [forests[name], *(entry.candidate for entry in entries.values())])
 
-    choice = problem.choose({name: trial(name) if len(problems) > 1 else kernels[name].losses for name in problems})
-    return problems[choice.chosen], kernels[choice.chosen], choice
+    choice = problem.choose({name: trial(name) if len(problems) > 1 else forests[name].losses for name in problems})
+    return problems[choice.chosen], forests[choice.chosen], choice
 
 
 def _choose_penalty(problem: Problem, entries: Mapping[Design, Entry]) -> tuple[Choice, dict[str, Tensor]]:
     """Each multiple of the floor is judged by the better design that has it. Also gives the winner's λ."""
-    rivals: dict[str, list[Entry]] = {}
-    for design, entry in entries.items():
-        rivals.setdefault(f"{design.multiple:g} × λ" if design.multiple else "none", []).append(entry)
-    best = {name: problem.best([entry.candidate for entry in some]) for name, some in rivals.items()}
-    choice = problem.choose({name: candidate.losses for name, candidate in best.items()})
-    winner = next(entry for entry in rivals[choice.chosen] if entry.candidate is best[choice.chosen])
-    return choice, {} if choice.chosen == "none" else winner.strengths
+    losses = {design: entry.candidate.losses for design, entry in entries.items()}
+    best = {}
+    for multiple in dict.fromkeys(design.multiple for design in entries):
+        design = problem.best({design: rows for design, rows in losses.items() if design.multiple == multiple})
+        best[f"{multiple:g} × λ" if multiple else "none"] = design
+    choice = problem.choose({name: losses[design] for name, design in best.items()})
+    return choice, entries[best[choice.chosen]].strengths if best[choice.chosen].multiple else {}
 
 
 def _in_units(choice: Choice, unit: float) -> dict[str, Any]:

@@ -13,7 +13,8 @@ from automodel.estimators.tabular.targets import Target
 from automodel.models.ensemble.trees import Nodes, Trees
 
 KIND = "extra trees"
-FOLD_TREES, FINAL_TREES = 40, 64
+FOLD_TREES, FINAL_TREES = 32, 40
+TREE_COST = 0.1  # see `Candidate.cost`
 MOST_ROWS = 12_000  # for each tree
 MOST_LEAF_VALUES = 60_000  # in each tree, which bounds the size of the stored forest
 
@@ -21,7 +22,7 @@ MOST_LEAF_VALUES = 60_000  # in each tree, which bounds the size of the stored f
 def forest_candidate(problem: Problem, n_jobs: int | None) -> Candidate:
     """Judged by a small forest on each fold. New rows get one forest, grown on all rows."""
     scores = Parallel(n_jobs)(delayed(_held_out_scores)(problem, fold) for fold in problem.folds)
-    return problem.candidate(KIND, scores, partial(_grow, problem, problem.whole, FINAL_TREES))
+    return problem.candidate(KIND, scores, partial(_grow, problem, problem.whole, FINAL_TREES), TREE_COST * FINAL_TREES)
 
 
 def _held_out_scores(problem: Problem, fold: Fold) -> Array:

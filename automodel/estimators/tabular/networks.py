@@ -23,8 +23,10 @@ KIND = "networks"
 CUT_AT = 0.25  # of the run
 FINALISTS = 2
 FAR_BEHIND = 1.2  # times the leader's loss. Less than that can be made up, or be of use in the average.
-AVERAGED_STEPS = 24
-LAYER_NAMES = {"embedding_weight": "embeddings"} | {f"weight{at}": f"layer {at + 1}" for at in range(HIDDEN_LAYERS + 1)}
+AVERAGED_STEPS = 12
+LAYER_NAMES = {"input_scale": "inputs", "embedding_weight": "embeddings"}
+LAYER_NAMES |= {f"weight{layer}": f"layer {layer + 1}" for layer in range(HIDDEN_LAYERS + 1)}
+NETWORK_COST = 0.4  # see `Candidate.cost`
 LARGE = 5000  # rows
 
 
@@ -62,7 +64,7 @@ class NetworkOptions:
         batch_size = min(self.batch_size, rows)
         if self.epochs is None:
             # At most 150 epochs for a small table, and at least 4 for a large one.
-            seen = max(min(128 * max(600, 17 * math.sqrt(rows)), 150 * rows), 4 * rows)
+            seen = max(min(256 * max(150, 4.5 * math.sqrt(rows)), 150 * rows), 4 * rows)
         else:
             seen = self.epochs * rows
         return Schedule(math.ceil(self.length * seen / batch_size), batch_size, self.lr, self.dropout, self.penalty)
@@ -93,21 +95,29 @@ class Entry(NamedTuple):
     strengths: dict[str, Tensor]
 
 
+def designs_for(problem: Problem, multiples: Sequence[float]) -> list[Design]:
+    """One for each multiple, after one that embeds. That is for fine detail, which only the mildest penalty leaves."""
+    plain = [Design(False, multiple) for multiple in sorted(set(map(float, multiples)))]
+    return [Design(True, plain[0].multiple), *plain] if len(_numbers(problem)) else plain
+
+
+def _numbers(problem: Problem) -> Tensor:
+    return torch.from_numpy(np.flatnonzero([len(np.unique(column)) > 2 for column in problem.whole.inputs.T]))
+
+
 def race_networks(
-    problem: Problem, options: NetworkOptions, on_progress: Callable[[float], None] = lambda share: None
+    problem: Problem,
+    options: NetworkOptions,
+    designs: Sequence[Design],
+    on_progress: Callable[[float], None] = lambda share: None,
 ) -> dict[Design, Entry]:
     """Train every design on every fold, in one batch. After a quarter of the run only the leaders go on.
 
     A design keeps the weights that it had at that cut if it was dropped there, or if it has overfitted since.
     """
-    numbers = np.flatnonzero([len(np.unique(column)) > 2 for column in problem.whole.inputs.T])
-    choices = (True, False) if len(numbers) else (False,)
-    designs = list(
-        dict.fromkeys(Design(embeds, float(multiple)) for embeds in choices for multiple in options.multiples)
-    )
     schedule = options.schedule(max(len(fold.rows) for fold in problem.folds))
     with _denormals_flushed(), torch.inference_mode(False), torch.enable_grad():
-        trainer = _trainer(problem, designs, torch.from_numpy(numbers), options, schedule)
+        trainer = _trainer(problem, designs, options, schedule)
 
         def train_until(step: int) -> None:
             while trainer.steps_done < step:
@@ -121,13 +131,13 @@ def race_networks(
         trainer.keep(torch.cat([_members(problem, designs.index(design)) for design in finalists]))
         train_until(schedule.steps)
         for design, entry in _judge(problem, finalists, trainer.networks, trainer).items():
-            if problem.best([entry.candidate, entries[design].candidate]) is entry.candidate:
+            if problem.best({"end": entry.candidate.losses, "cut": entries[design].candidate.losses}) == "end":
                 entries[design] = entry
     return entries
 
 
 def _trainer(
-    problem: Problem, designs: Sequence[Design], numbers: Tensor, options: NetworkOptions, schedule: Schedule
+    problem: Problem, designs: Sequence[Design], options: NetworkOptions, schedule: Schedule
 ) -> BatchedTrainer:
     members = [(design, place) for design in designs for place in range(len(problem.folds))]
     rows, columns = problem.whole.inputs.shape
@@ -142,7 +152,7 @@ def _trainer(
         return RowStream(start + fold.rows, problem.weights[fold.rows], derive_seed(fold.seed, *map(str, design)))
 
     return BatchedTrainer(
-        Networks.random(len(members), embedding, columns, numbers, width, target.outputs, seed),
+        Networks.random(len(members), embedding, columns, _numbers(problem), width, target.outputs, seed),
         torch.as_tensor(inputs, device=options.device),
         torch.tensor(target.learnt_columns(problem.targets), dtype=torch.float32, device=options.device),
         target.activate,
@@ -182,7 +192,7 @@ def _judge(
             for name, each in trainer.strengths().items()
             if members[-1] < len(each)
         }
-        return Entry(problem.candidate(KIND, scores, lambda: model), strengths)
+        return Entry(problem.candidate(KIND, scores, lambda: model, NETWORK_COST * model.members), strengths)
 
     return {design: entry(_members(problem, place)) for place, design in enumerate(designs)}
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +14,8 @@ from automodel.models.ensemble.model import in_blocks
 from automodel.models.ensemble.part import Part
 from automodel.models.ensemble.scaling import Link
 from automodel.selection.chooser import Choice
+
+Key = TypeVar("Key")
 
 
 class Fold(NamedTuple):
@@ -41,6 +43,7 @@ class Candidate:
         predictions: For each row, from the fit that did not see it; (rows, outputs), after `link`.
         losses: Of those predictions, for each row.
         finish: Makes the model that predicts new rows. It is called only if the candidate gets some weight.
+        cost: About how many microseconds that model takes for a row.
     """
 
     kind: str
@@ -48,6 +51,7 @@ class Candidate:
     losses: Array
     link: Link
     finish: Callable[[], Part]
+    cost: float
 
 
 @dataclass(frozen=True)
@@ -78,13 +82,17 @@ class Problem:
         """Over the rows, by their weights."""
         return float(np.average(values, weights=self.weights))
 
-    def candidate(self, kind: str, fold_scores: Sequence[Array], finish: Callable[[], Part]) -> Candidate:
-        """From a model's scores on each fold's held-out rows."""
+    def calibrated(self, fold_scores: Sequence[Array]) -> tuple[Link, Array]:
+        """A model's link and its predictions, from its scores on each fold's held-out rows."""
         scores = np.empty(self.truth.shape)
         scores[np.concatenate([fold.held_out for fold in self.folds])] = np.concatenate(fold_scores)
         link = self.target.link(scores, self.targets, self.weights)
-        predictions = link(torch.from_numpy(scores)).numpy()
-        return Candidate(kind, predictions, self.losses(predictions), link, finish)
+        return link, link(torch.from_numpy(scores)).numpy()
+
+    def candidate(self, kind: str, fold_scores: Sequence[Array], finish: Callable[[], Part], cost: float) -> Candidate:
+        """From the same scores."""
+        link, predictions = self.calibrated(fold_scores)
+        return Candidate(kind, predictions, self.losses(predictions), link, finish, cost)
 
     def losses(self, predictions: Array) -> Array:
         """Each row's squared error, which for classes is the Brier score."""
@@ -92,8 +100,9 @@ class Problem:
 
     def choose(self, losses: Mapping[str, Array]) -> Choice:
         """The least held-out loss wins: no setting here deserves a near tie more than another."""
-        return Choice.among(losses, min(losses, key=lambda name: self.mean(losses[name])), self.weights)
+        return Choice.among(losses, None, self.weights)
 
-    def best(self, candidates: Sequence[Candidate]) -> Candidate:
-        """The one that `choose` picks."""
-        return candidates[int(self.choose({str(place): one.losses for place, one in enumerate(candidates)}).chosen)]
+    def best(self, losses: Mapping[Key, Array]) -> Key:
+        """The same for settings of any type."""
+        keys = {repr(key): key for key in losses}
+        return keys[self.choose({name: losses[key] for name, key in keys.items()}).chosen]

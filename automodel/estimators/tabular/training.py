@@ -1,5 +1,6 @@
 """Training many networks in one loop, each on its own rows and with its own λ."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -9,12 +10,21 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from automodel.arrays import Array
-from automodel.defaults import RECIPE
 from automodel.estimation.floor import next_floor
 from automodel.estimation.penalties import DIRECTIONS
-from automodel.models.ensemble.network import Networks, take_members
+from automodel.models.ensemble.network import HIDDEN_LAYERS, Networks, take_members
 
 BETAS = (0.9, 0.95)
+MATRICES = {"embedding_weight", *(f"weight{layer}" for layer in range(HIDDEN_LAYERS))}  # Muon trains these.
+# Two odd polynomials that, one after the other, take singular values from 0.03 to 1 to near 1.
+FLATTENING = ((8.157, -22.48, 15.88), (2.828, -1.967, 0.35))
+MATRIX_STEP = 0.4  # the size of a matrix's step for each weight, in learning rates
+DECAY = 0.15  # of a matrix at each step, in learning rates
+USUAL_STEPS = 200  # A longer run takes smaller steps, and decays no more in all.
+FLOOR_EVERY = 4  # steps
+# The floor takes a batch's gradient for noise. If a batch counted as most of the rows, λ would outweigh any signal.
+LARGEST_SHARE = 0.25
+COLUMN_HEIGHT = 3.0  # An input's λ is this many times as far above its floor as a layer's.
 RAMP = 0.05  # of the run
 DROPOUT_UNTIL = 0.7  # of the run; without its noise, the last steps can fit a clean target closely
 MASK_OFFSETS = 10_007
@@ -31,10 +41,15 @@ class Schedule:
     dropout: float
     penalty: str
 
+    @property
+    def pace(self) -> float:
+        """The share of `lr` and of `DECAY` that suits a run of this length."""
+        return min(1, math.sqrt(USUAL_STEPS / self.steps))
+
     def lr_at(self, step: int) -> float:
-        """A short ramp, a plateau until halfway, and a straight line down to zero."""
+        """A short ramp, and a straight line down to zero."""
         done = (step + 0.5) / self.steps
-        return self.lr * min(done / RAMP, 1, 2 * (1 - done))
+        return self.pace * self.lr * min(done / RAMP, 1 - done)
 
 
 class RowStream:
@@ -58,11 +73,11 @@ class RowStream:
 
 
 class BatchedTrainer:
-    """Adam on all members at once. No member affects another, so each ends as it would if trained alone.
+    """Trains all members at once. No member affects another, so each ends as it would if trained alone.
 
-    A member's λ is its multiple of the floor, which is measured for each of its layers from its own gradient.
-    The loop never waits for the device. `targets` have a column for each output, and `activate` turns scores into
-    predictions of them. `inputs` may hold several versions of all rows, one after another.
+    A member's λ is its multiple of the floor, which is measured from its own gradient: for each layer, and for the
+    scale of each input. The loop never waits for the device. `targets` have a column for each output, and `activate`
+    turns scores into predictions of them. `inputs` may hold several versions of all rows, one after another.
     """
 
     def __init__(
@@ -82,11 +97,13 @@ class BatchedTrainer:
         self._multiples = inputs.new_tensor(multiples).view(-1, 1, 1)
         self._penalised = np.array(multiples) > 0  # On the host, where asking costs no wait.
         self._batch_shares = inputs.new_tensor([schedule.batch_size / one.effective_rows for one in streams])
+        self._batch_shares = self._batch_shares.clamp(max=LARGEST_SHARE).view(-1, 1, 1)
         parameters = self._parameters()
         self._means = {name: torch.zeros_like(array) for name, array in parameters.items()}
         self._squares = {name: torch.zeros_like(array) for name, array in parameters.items()}
         self._counts = {name: inputs.new_zeros(()) for name in parameters}
-        self._floors = {name: array.new_zeros(len(array)) for name, array in parameters.items() if "weight" in name}
+        layers = {name: array.new_zeros(len(array), 1, 1) for name, array in parameters.items() if "weight" in name}
+        self._floors = layers | {"input_scale": torch.zeros_like(parameters["input_scale"])}
         # Drawing a mask costs more than the layer that it masks, so every mask is a window on one long one.
         self._rng, width = np.random.default_rng(seed), parameters["bias0"].shape[1]
         kept = self._rng.random(width * schedule.batch_size + MASK_OFFSETS) >= schedule.dropout
@@ -94,7 +111,10 @@ class BatchedTrainer:
 
     def strengths(self) -> dict[str, Tensor]:
         """For each penalised array, the λ of each member that has it."""
-        return {name: self._multiples[: len(floor), 0, 0] * floor for name, floor in self._floors.items()}
+        return {
+            name: self._multiples[: len(floor)] * floor * (COLUMN_HEIGHT if name == "input_scale" else 1)
+            for name, floor in self._floors.items()
+        }
 
     def train_until(self, step: int) -> None:
         """Go on to this step of the schedule."""
@@ -138,30 +158,51 @@ class BatchedTrainer:
         return hidden * self._masks[start : start + shape.numel()].view(shape)
 
     def _add_penalty(self, parameters: dict[str, Tensor], gradients: dict[str, Tensor]) -> None:
-        updates, since_update = divmod(self.steps_done, RECIPE["every"])
+        updates, since_update = divmod(self.steps_done, FLOOR_EVERY)
+        strengths = self.strengths()
         for name in self._floors.keys() & parameters.keys():
-            gradient, direction = gradients[name], self._direction(parameters[name])
-            members = len(gradient)
+            gradient, direction, floor = gradients[name], self._direction(parameters[name]), self._floors[name]
             if not since_update:
-                squares = 2 * gradient.square().sum(dim=(1, 2)), direction.square().sum(dim=(1, 2))
-                self._floors[name] = next_floor(self._floors[name], *squares, self._batch_shares[:members], updates)
-            gradient.addcmul_(self._multiples[:members] * self._floors[name].view(-1, 1, 1), direction)
+                squares = 2 * gradient.square().sum_to_size(floor.shape), direction.square().sum_to_size(floor.shape)
+                self._floors[name] = next_floor(floor, *squares, self._batch_shares[: len(floor)], updates)
+            gradient.addcmul_(strengths[name], direction)
 
     def _update(self, parameters: dict[str, Tensor], gradients: dict[str, Tensor]) -> None:
+        lr, others = self._schedule.lr_at(self.steps_done), [name for name in parameters if name not in MATRICES]
+        for name in MATRICES & parameters.keys():
+            matrix, gradient = parameters[name], gradients[name]
+            step = flattened(gradient.lerp_(self._means[name].lerp_(gradient, 1 - BETAS[0]), BETAS[0]))
+            matrix.mul_(1 - lr * DECAY * self._schedule.pace)
+            matrix.sub_(step, alpha=lr * MATRIX_STEP * math.sqrt(max(matrix.shape[1:])))
         # The function and not the class, whose state could not follow `keep`, and which takes seconds to import.
         tensors = (parameters, gradients, self._means, self._squares, self._counts)
-        weights, slopes, means, squares, counts = ([state[name] for name in parameters] for state in tensors)
+        weights, slopes, means, squares, counts = ([state[name] for name in others] for state in tensors)
         adam(
             *(weights, slopes, means, squares, [], counts),
             fused=True,
             amsgrad=False,
             beta1=BETAS[0],
             beta2=BETAS[1],
-            lr=self._schedule.lr_at(self.steps_done),
+            lr=lr,
             weight_decay=0.0,
             eps=1e-8,
             maximize=False,
         )
+
+
+def flattened(matrices: Tensor) -> Tensor:
+    """Muon's step: each matrix with its singular values brought near 1, so that weak directions are learnt too.
+
+    torch's own Muon takes one matrix at a time, and half precision.
+    """
+    if matrices.shape[1] > matrices.shape[2]:
+        return flattened(matrices.mT).mT
+    matrices = matrices / torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True).add_(1e-12)
+    for linear, cubic, quintic in FLATTENING:
+        square = matrices @ matrices.mT
+        factor = torch.baddbmm(square, square, square, beta=cubic, alpha=quintic)
+        matrices = torch.baddbmm(matrices, factor, matrices, beta=linear)
+    return matrices
 
 
 def _is_trained(array: Tensor) -> bool:

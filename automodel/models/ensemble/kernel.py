@@ -37,11 +37,12 @@ class Kernel(Part):
         self.derive("_centres", _as_right(self.centres))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        rows, total = _as_left(inputs @ self.metric), self.mean.repeat(inputs.shape[0], 1)
+        # With the rows along the last axis, the product with a few coefficients is several times quicker.
+        rows, total = _as_left(inputs @ self.metric), self.mean[:, None].repeat(1, inputs.shape[0])
         pieces = self._centres.split(CENTRES_AT_ONCE), self.coefficients.split(CENTRES_AT_ONCE)
         for centres, coefficients in zip(*pieces, strict=True):
-            total.addmm_(to_similarity(_distances(rows, centres)), coefficients)
-        return total
+            total.addmm_(coefficients.T.contiguous(), to_similarity(_distances(centres, rows)))
+        return total.T.contiguous()
 
 
 def _distances(left: Tensor, right: Tensor) -> Tensor:

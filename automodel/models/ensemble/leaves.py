@@ -1,4 +1,7 @@
-"""Two ways to find the leaf that each row reaches in each of many trees. Both give the same answer."""
+"""Two ways to find the leaf that each row reaches in each of many trees. Both give the same answer.
+
+Each gives (rows, trees) places in its own `leaf_numbers`, which count the leaves in the order of the nodes.
+"""
 
 from typing import NamedTuple
 
@@ -7,6 +10,7 @@ import numpy as np
 from automodel.arrays import Array
 
 LEVELS_BETWEEN_CHECKS = 3
+PAIRS_AT_ONCE = 50_000  # of a row and a tree, so that the work stays in the processor's cache
 MOST_MASKED_LEAVES = 31  # the bits of a positive int32
 MOST_MASKED_FEATURES = 80  # With more, the masks are slower than the descent.
 
@@ -41,11 +45,10 @@ class Descent:
     """Follows the branches. All pairs of a tree and a row go down together, and those that have arrived leave."""
 
     def __init__(self, branches: Branches) -> None:
-        self._branches, self._is_leaf = branches, branches.is_leaf
-        self._leaf_numbers = np.cumsum(self._is_leaf) - 1
+        self._branches, self._is_test = branches, ~branches.is_leaf
+        self.leaf_numbers = np.cumsum(branches.is_leaf) - 1
 
     def __call__(self, inputs: Array) -> Array:
-        """(rows, trees), with the leaves numbered in the order of the nodes."""
         (roots, child, feature, threshold), cells = self._branches, inputs.ravel()
         arrived = nodes = np.repeat(roots, len(inputs))
         row_starts, pairs = np.tile(np.arange(len(inputs)) * inputs.shape[1], len(roots)), np.arange(len(nodes))
@@ -57,9 +60,9 @@ class Descent:
                 nodes = child.take(nodes)
                 nodes += right
             arrived[pairs] = nodes
-            going = np.flatnonzero(~self._is_leaf.take(nodes))
+            going = np.flatnonzero(self._is_test.take(nodes))
             nodes, row_starts, pairs = nodes.take(going), row_starts.take(going), pairs.take(going)
-        return self._leaf_numbers.take(arrived).reshape(len(roots), len(inputs)).T
+        return arrived.reshape(len(roots), len(inputs)).T
 
 
 class Masks:
@@ -80,8 +83,8 @@ class Masks:
         for _ in range(MOST_MASKED_LEAVES):
             first[left], first[left + 1] = first[tests], first[tests] + below[left]
         self._starts = np.arange(len(roots), dtype=np.int32) * MOST_MASKED_LEAVES
-        self._leaf_numbers = np.zeros(len(roots) * MOST_MASKED_LEAVES, dtype=np.int32)
-        self._leaf_numbers[self._starts[tree[leaves]] + first[leaves]] = np.arange(len(leaves))
+        self.leaf_numbers = np.zeros(len(roots) * MOST_MASKED_LEAVES, dtype=np.int32)
+        self.leaf_numbers[self._starts[tree[leaves]] + first[leaves]] = np.arange(len(leaves))
 
         remaining = (~((2 ** below[left] - 1) << first[tests])).astype(np.int32)
         self._tables = {}
@@ -93,13 +96,18 @@ class Masks:
             self._tables[column] = thresholds, np.bitwise_and.accumulate(table)
 
     def __call__(self, inputs: Array) -> Array:
-        """As for `Descent`."""
-        remaining = np.full((len(inputs), len(self._starts)), -1, dtype=np.int32)
-        for column, (thresholds, table) in self._tables.items():
-            remaining &= table.take(thresholds.searchsorted(inputs[:, column]), axis=0)
-        remaining &= -remaining  # The lowest bit alone. As a float, its exponent says which one it is.
-        places = (remaining.astype(np.float32).view(np.int32) >> 23) + (self._starts - 127)
-        return self._leaf_numbers.take(places)
+        cells = {column: thresholds.searchsorted(inputs[:, column]) for column, (thresholds, _) in self._tables.items()}
+        places = np.empty((len(inputs), len(self._starts)), dtype=np.int32)
+        size = PAIRS_AT_ONCE // len(self._starts) + 1
+        for start in range(0, len(inputs), size):
+            remaining = places[start : start + size]
+            remaining.fill(-1)
+            for column, (_, table) in self._tables.items():
+                remaining &= table.take(cells[column][start : start + size], axis=0)
+            remaining &= -remaining  # The lowest bit alone. As a float, its exponent says which one it is.
+            np.right_shift(remaining.astype(np.float32).view(np.int32), 23, out=remaining)
+            remaining += self._starts - 127
+        return places
 
 
 def leaf_finder(branches: Branches) -> Descent | Masks:

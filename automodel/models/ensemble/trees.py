@@ -52,6 +52,7 @@ class Trees(Part):
         if not np.where(branches.is_leaf, branches.threshold == np.inf, leads_on).all():
             raise InputError("A stored tree has a branch that never ends. Train it again.")
         self._find_leaves, self._depth = leaf_finder(branches), branches.depth
+        self._values = self.leaf_values.cpu()[torch.from_numpy(self._find_leaves.leaf_numbers)]
 
     @classmethod
     def join(cls, trees: Iterable[Nodes], base: Array, sums: int = 1) -> Self:
@@ -73,7 +74,7 @@ class Trees(Part):
         trees, sums = self.roots.shape
         if inputs.is_cpu and not is_recording():
             leaves = torch.from_numpy(self._find_leaves(inputs.contiguous().numpy()))
-            totals = embedding_bag(leaves.unflatten(1, (trees, sums)).mT.flatten(0, 1), self.leaf_values, mode="sum")
+            totals = embedding_bag(leaves.unflatten(1, (trees, sums)).mT.flatten(0, 1), self._values, mode="sum")
             return self.base + totals.view(len(inputs), sums * totals.shape[1])
         return self.base + self.leaf_values[self._descend(inputs)].unflatten(1, (trees, sums)).sum(dim=1).flatten(1)
 

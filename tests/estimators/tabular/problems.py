@@ -15,6 +15,10 @@ def problem_of(inputs, targets, outputs=1, weights=None):
     return Problem(target_of(outputs), targets, weights, folds, Fold(inputs, rows, rows[:0], 0))
 
 
+def equal_gains(problem):
+    return np.ones((len(problem.folds), problem.whole.inputs.shape[1]))
+
+
 def waves(rows, outputs=1, noise=0.1, columns=4, seed=0):
     """A target that depends on the first two columns alone."""
     rng = np.random.default_rng(seed)

@@ -14,8 +14,8 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from automodel import AMClassifier, AMRegressor, InputError
-from automodel.estimators.tabular import ensemble, estimators
-from tests.estimators.tabular.problems import waves
+from automodel.estimators.tabular import ensemble, estimators, forest
+from tests.estimators.tabular.problems import equal_gains, waves
 
 RANDOM_FOLDS = "A weight of 2 is not two rows: the folds and the batches are drawn at random from the rows given."
 EXCEPTIONS = {f"check_sample_weight_equivalence_on_{kind}_data": RANDOM_FOLDS for kind in ("dense", "sparse")}
@@ -42,7 +42,7 @@ def orders(rows, seed=0):
 @parametrize_with_checks([AMClassifier(), AMRegressor()], expected_failed_checks=lambda estimator: EXCEPTIONS)
 def test_scikit_learns_checks(estimator, check, monkeypatch):
     # Over a hundred fits, so they go without boosting and with one λ. The other tests have both.
-    monkeypatch.setattr(ensemble, "boosting_candidate", lambda *_: None)
+    monkeypatch.setattr(ensemble, "boosting_candidates", lambda posed, *_: ([], equal_gains(posed)))
     monkeypatch.setattr(estimators, "NetworkOptions", partial(estimators.NetworkOptions, multiples=(0.3,), epochs=1))
     check(estimator)
 
@@ -76,7 +76,8 @@ def test_a_frame_as_it_comes_in_a_pipeline_and_a_pickle():
 
 
 @quickly
-def test_sets_cover_and_wrong_labels_are_named():
+def test_sets_cover_and_wrong_labels_are_named(monkeypatch):
+    monkeypatch.setattr(forest, "FOLD_TREES", 20)  # Among three, one that follows a wrong neighbour counts too much.
     (inputs, labels), (new, truth) = waves(600, 3, noise=0), waves(1000, 3, noise=0.2, seed=1)
     names = np.array(["low", "middle", "top"])
     wrong = np.argsort(inputs[:, 1] + 2 * np.sin(2 * inputs[:, 0]))[:100:20]

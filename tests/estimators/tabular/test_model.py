@@ -24,10 +24,15 @@ def fit(inputs, targets, outputs=1, **options):
     return fit_ensemble(inputs, targets, outputs, SHORT, seed=0, folds=2, **options)
 
 
+def keep_every_model(monkeypatch):
+    monkeypatch.setattr(stacking, "stack_weights", lambda each, *_: np.ones(len(each)) / len(each))
+    monkeypatch.setattr(stacking, "_worth_their_time", lambda _, candidates: candidates)
+
+
 @pytest.fixture(params=["skewed numbers", "classes"])
 def model(request, monkeypatch):
     """With every kind of model in it. One class is never seen."""
-    monkeypatch.setattr(stacking, "stack_weights", lambda each, *_: np.ones(len(each)) / len(each))
+    keep_every_model(monkeypatch)
     if request.param == "classes":
         inputs, labels = waves(100, 3)
         return fit(inputs, labels + (labels > 0), 4).model
@@ -73,7 +78,7 @@ def test_predictions_keep_the_sign_that_all_targets_have(sign):
 
 
 def test_features_learnt_from_the_targets_are_learnt_anew_for_each_fold(monkeypatch):
-    monkeypatch.setattr(stacking, "stack_weights", lambda each, *_: np.ones(len(each)) / len(each))
+    keep_every_model(monkeypatch)
     target, weights = np.random.default_rng(0).normal(size=200), np.arange(200) % 5 > 0
     leak = target[:, None].astype(np.float32)
 

@@ -11,17 +11,23 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.preprocessing import robust_scale
 
 from automodel import InputError
-from automodel.estimators.tabular import boosting, kernel
+from automodel.estimators.tabular import boosting, kernel, stacking
 from automodel.estimators.tabular.forest import forest_as_arrays
 from automodel.estimators.tabular.log_scale import LogScale
+from automodel.estimators.tabular.problem import Candidate
 from automodel.models.ensemble.model import Ensemble
 from automodel.models.ensemble.network import Networks
 from automodel.models.ensemble.scaling import Link, RobustScaler
 from automodel.models.ensemble.trees import Forest
 from automodel.selection.stacking import stack_weights
-from tests.estimators.tabular.problems import problem_of, target_of, waves
+from tests.estimators.tabular.problems import equal_gains, problem_of, target_of, waves
 
 NEW = torch.from_numpy(waves(200, seed=1)[0])
+
+
+def guess(problem, noise, cost=0.0, seed=0):
+    predictions = problem.truth + noise * np.random.default_rng(seed).normal(size=problem.truth.shape)
+    return Candidate(f"guess {seed}", predictions, problem.losses(predictions), None, None, cost)
 
 
 @pytest.mark.parametrize("leaves", [None, 31], ids=["by descent", "by masks"])
@@ -52,7 +58,8 @@ def test_boosted_trees_in_arrays_predict_as_scikit_learns(monkeypatch, outputs):
     fits, fit = [], boosting._Booster.fit
     monkeypatch.setattr(boosting._Booster, "fit", lambda *args: fits.append((args[0], fit(*args))) or fits[-1][1])
     problem = problem_of(*waves(400, outputs), outputs, np.arange(400) % 3 + 1.0)
-    scores = boosting.boosting_candidate(problem, None).finish()(torch.from_numpy(problem.whole.inputs))
+    (candidate,), _ = boosting.boosting_candidates(problem, [guess(problem, 1e3)], None)
+    scores = candidate.finish()(torch.from_numpy(problem.whole.inputs))
     booster, fitted = fits[-1]
     found = scores[:, 0] if outputs == 1 else scores.softmax(dim=1)
     expected = (fitted.predict if outputs == 1 else fitted.predict_proba)(booster.binned(problem.whole.inputs))
@@ -63,7 +70,7 @@ def test_boosted_trees_in_arrays_predict_as_scikit_learns(monkeypatch, outputs):
 def test_the_kernel_model_is_weighted_kernel_ridge_in_a_metric_that_finds_the_columns_that_matter():
     (inputs, target), weights = waves(300), np.arange(300) % 3 / 2 + 0.5
     problem = problem_of(inputs, target, weights=weights)
-    model = kernel._fit(problem, problem.whole, [0.1])
+    model = kernel._fit(problem, problem.whole, np.ones(4, dtype=np.float32), 0.1)
 
     def similarity(rows):
         return np.exp(-np.sqrt(cdist(rows @ model.metric.numpy(), inputs @ model.metric.numpy()) ** 2 + 1e-5))
@@ -73,6 +80,34 @@ def test_the_kernel_model_is_weighted_kernel_ridge_in_a_metric_that_finds_the_co
     np.testing.assert_allclose(model(NEW)[:, 0], mean + reference.predict(similarity(NEW.numpy())), atol=2e-3)
     stretch = model.metric.norm(dim=1)
     assert stretch[:2].min() > 2 * stretch[2:].max()
+
+
+def test_the_gains_of_boosting_show_the_kernel_model_a_few_columns_among_many(monkeypatch):
+    monkeypatch.setattr(boosting, "STAGES", (2,))
+    monkeypatch.setattr(boosting, "MOST_ROUNDS", 20)
+    problem = problem_of(*waves(400, columns=60))
+    _, gains = boosting.boosting_candidates(problem, [guess(problem, 1)], None)
+    weighed, alike = (kernel.kernel_candidate(problem, one).losses.mean() for one in (gains, equal_gains(problem)))
+    assert weighed < 0.2 * alike
+
+
+def test_boosting_stops_where_it_adds_nothing_to_the_other_models(monkeypatch):
+    monkeypatch.setattr(boosting, "MOST_ROUNDS", 20)
+    reached, fit = [], boosting._Booster.fit
+    monkeypatch.setattr(boosting._Booster, "fit", lambda *args: reached.append(args[-1]) or fit(*args))
+    problem = problem_of(*waves(100))
+    boosting.boosting_candidates(problem, [guess(problem, 0.01)], None)
+    assert max(reached) == boosting.STAGES[0]
+    boosting.boosting_candidates(problem, [guess(problem, 10)], None)
+    assert max(reached) > boosting.STAGES[0]
+
+
+@pytest.mark.parametrize(("share_of_its_worth", "kept"), [(0.5, 2), (2, 1)])
+def test_a_model_is_dropped_if_it_costs_more_than_it_adds(share_of_its_worth, kept):
+    # Averaging independent errors of 1 and 3 gives a loss of 0.9, so without the second it is a ninth higher.
+    problem = problem_of(*waves(20_000))
+    candidates = [guess(problem, 1), guess(problem, 3, cost=share_of_its_worth / 9 / stacking.PRICE, seed=1)]
+    assert [one.kind for one in stacking._worth_their_time(problem, candidates)] == ["guess 0", "guess 1"][:kept]
 
 
 def test_scaling_is_by_median_and_quartiles_with_a_smooth_clip():
