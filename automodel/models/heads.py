@@ -35,8 +35,8 @@ class Features:
 
     @property
     def dense(self) -> Array:
-        """The embedding, and then the columns."""
-        parts = [part for part in (self.embedding, self.columns) if part is not None]
+        """The columns, where they are in a table's own features, and then the embedding."""
+        parts = [part for part in (self.columns, self.embedding) if part is not None]
         return np.hstack([np.zeros((len(self), 0)), *parts], dtype=np.float32)
 
 
@@ -49,8 +49,8 @@ def similarity(points: Tensor, centres: Tensor) -> Tensor:
 class Heads(nn.Module):
     """Gives logits, or a standardised number, from the tensor that `inputs` makes. It is empty until a state is loaded.
 
-    That tensor holds the dense features, and then what the terms add to each output. The terms themselves would make
-    it tens of thousands wide.
+    That tensor holds the dense features, and then what the terms, if there are any, add to each output. The terms
+    themselves would make it tens of thousands wide.
     """
 
     centre: Tensor
@@ -69,24 +69,23 @@ class Heads(nn.Module):
         try:
             for name in TENSORS:
                 self.register_buffer(name, torch.as_tensor(state_dict[name], dtype=torch.float32, device="cpu"))
-            self(torch.cat([self.centre, self.bias])[None])
+            self(torch.cat([self.centre, *self.term_slopes[:1]])[None])
         except (KeyError, TypeError, IndexError, RuntimeError) as error:
             raise InputError(f"The stored heads are damaged ({error!r}). Restore them, or train again.") from error
 
     def inputs(self, features: Features) -> Tensor:
         """What `forward` takes."""
-        added = np.zeros((len(features), len(self.bias)), np.float32)
-        if features.terms is not None:
-            added += features.terms @ self.term_slopes.numpy(force=True)
-        return torch.from_numpy(np.hstack([features.dense, added]))
+        added = [features.terms @ self.term_slopes.numpy(force=True)] if len(self.term_slopes) else []
+        return torch.from_numpy(np.hstack([features.dense, *added], dtype=np.float32))
 
     @without_autocast()
     def forward(self, inputs: Tensor) -> Tensor:
-        dense, added = inputs.float().split([len(self.centre), len(self.bias)], dim=1)
-        outputs = self.bias + added
-        if len(self.centre):
-            points = ((dense - self.centre) * self.scale).clamp(-self.limit, self.limit)
-            outputs = outputs + points @ self.slopes
-            if len(self.centres):
-                outputs = outputs + similarity(points, self.centres) @ self.coefficients
+        width = len(self.centre)
+        points = ((inputs[:, :width] - self.centre) * self.scale).clamp(-self.limit, self.limit)
+        # An export must not multiply by a matrix without rows, which not every runtime can.
+        outputs = self.bias + (points @ self.slopes if width else inputs.new_zeros(inputs.shape[0], 1))
+        if len(self.centres):
+            outputs = outputs + similarity(points, self.centres) @ self.coefficients
+        if len(self.term_slopes):
+            outputs = outputs + inputs[:, width:]
         return outputs

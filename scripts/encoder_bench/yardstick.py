@@ -19,7 +19,7 @@ class Yardstick:
     def __init__(self, train: Rows, embedded: bool) -> None:
         self.train, self.embedded = train, embedded
         if train.texts is not None:
-            words = TfidfVectorizer(ngram_range=(1, 2), sublinear_tf=True)
+            words = TfidfVectorizer(ngram_range=(1, 2), sublinear_tf=True, min_df=2)
             letters = TfidfVectorizer(analyzer="char_wb", ngram_range=(3, 4), sublinear_tf=True, min_df=2)
             self.tfidf = make_union(words, letters).fit(train.texts)
         search = GridSearchCV(LogisticRegression(max_iter=1000), {"C": [1, 4, 16, 64]}, cv=3)

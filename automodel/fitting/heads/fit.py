@@ -103,13 +103,13 @@ def fit_heads(
 
 def _scaling(features: Features) -> dict[str, Tensor]:
     """The embedding as a whole gets a variance of 1, and so do the other columns together, each for an equal part."""
-    dense, width = features.dense, 0 if features.embedding is None else features.embedding.shape[1]
-    variances, columns = dense.var(axis=0, dtype=np.float64) * (np.ptp(dense, axis=0) > 0), dense.shape[1] - width
-    spreads = np.sqrt(np.append(np.full(width, variances[:width].sum()), variances[width:] * columns))
+    dense, count = features.dense, 0 if features.columns is None else features.columns.shape[1]
+    variances, is_column = dense.var(axis=0, dtype=np.float64) * (np.ptp(dense, axis=0) > 0), np.arange(dense.shape[1]) < count
+    spreads = np.sqrt(np.where(is_column, variances * count, variances[count:].sum()))
     scaling = {
         "centre": dense.mean(axis=0, dtype=np.float64),
         "scale": np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0),
-        "limit": np.append(np.full(width, CLIP), np.full(columns, CLIP) / np.sqrt(columns)),
+        "limit": CLIP / np.sqrt(np.where(is_column, count, 1)),
     }
     return {name: torch.from_numpy(values).float() for name, values in scaling.items()}
 
