@@ -22,7 +22,7 @@ OURS, PEERS = (Store(RESULTS / "encoders" / f"{name}.json") for name in ("heads"
 WORST = "cifar10n/y_worst"
 # The photos' fits take seconds, so they get more draws of the training rows.
 SEEDS = {name: (0,) if name in TEXTS else (0, 1, 2) for name in (*SETS, WORST)}
-TIMED_ROWS = 128
+TIMED_ROWS, SIZES = 128, (600, 6000)
 
 
 def cases() -> list[tuple[str, bool, int]]:
@@ -51,7 +51,7 @@ def measure_speed() -> None:
     with timing_lock():
         for name in SETS:
             OURS.get(f"{name} encoding", partial(_encoding_seconds, name))
-        for rows in (600, 6000):
+        for rows in SIZES:
             OURS.get(f"noisyag {rows} rows", partial(_at_size, rows))
 
 
