@@ -14,6 +14,7 @@ def _read(name: str) -> dict[str, Any]:
 _FAST = _read("recipe/fast.yaml")
 METHOD = _read("method/am.yaml")
 ENSEMBLE, MLP = _read("model/ensemble.yaml"), _read("model/mlp.yaml")
+HEADS = _read("model/heads.yaml")
 RECIPE: dict[str, Any] = _FAST["recipe"]
 IMPUTATION: dict[str, Any] = _FAST["imputation"]
 IMPUTER: dict[str, Any] = IMPUTATION["imputer"]

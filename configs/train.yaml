@@ -5,6 +5,7 @@ defaults:
   - trainer: default
   - recipe: fast
   - model: fc400
+  - encoder: none
   - experiment: digits
   - override hydra/help: automodel
   - override hydra/job_logging: none

@@ -37,6 +37,8 @@ def read_config(raw: DictConfig, sweep: bool = False, overrides: Sequence[str] =
             raise InputError(f"Unknown key {error.full_key!r}. Valid ones beside it are: {valid}.") from error
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}.") from error
     given = given_keys(overrides)
+    if "encoder.name" in given and "encoder.size" not in given:
+        config.encoder["size"] = None  # The size in an encoder's config suits that model, and not the one in its place.
     return follow_earlier_release(Job.for_config(translated(config, given), sweep), given)
 
 

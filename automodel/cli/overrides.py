@@ -22,6 +22,8 @@ NAME_KEYS = {
     "imputation.scheduler",
     *(f"data.{key}" for key in ("path", "test_path", "root", "target", "group", "sheet", "delimiter", "decimal")),
     "data.labels",
+    "encoder.name",
+    "encoder.revision",
     "data.weight",
 }
 LIST_KEYS = {
@@ -47,6 +49,8 @@ def quote_names(arguments: Sequence[str]) -> list[str]:
     sweep, quoted = bool({"-m", "--multirun"} & set(arguments)), []
     for argument in arguments:
         key, equals, text = argument.partition("=")
+        if key == "encoder" and re.search(r"[/\\]", text):  # A hub's name or a folder, and not one of the configs.
+            key = "encoder.name"
         name = key.lstrip("+")
         if name in NAME_KEYS | LIST_KEYS and text not in ("", "null") and "${" not in text:
             if name in LIST_KEYS and text.startswith("[") and text.endswith("]"):

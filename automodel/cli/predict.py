@@ -28,12 +28,13 @@ Usage: python predict.py run=FOLDER input=PATH [output=FILE] [key=value ...]    
   level       how often a prediction set or interval should hold the truth; 0.9 by default
   interval    conformal, from the out-of-fold errors, or mixture, the paper's
   model       for a model of your own, the function that builds it, as in model=my_models.network
+  encoder     for a pretrained encoder that has moved, or must be downloaded: its folder, or its name on the model hub
 
 For a table that is ambiguous: data.sheet, data.encoding, data.delimiter, data.decimal, data.dayfirst, data.header,
 data.missing, data.not_missing.
 """
 TEXT_KEYS = (
-    *("run", "input", "output", "export", "device", "interval", "model"),
+    *("run", "input", "output", "export", "device", "interval", "model", "encoder"),
     *("data.sheet", "data.encoding", "data.delimiter", "data.decimal"),
 )
 VALUE_KEYS = ("level", "data.dayfirst", "data.header", "data.missing", "data.not_missing")
@@ -59,7 +60,7 @@ def run_prediction(arguments: list[str]) -> None:
         sys.exit(0 if arguments else 2)
     options = dict(map(_parse, arguments))
     run, source, export = (_path(options.pop(name, None)) for name in ("run", "input", "export"))
-    target, device = options.pop("model", None), options.pop("device", "cpu")
+    target, device, encoder = options.pop("model", None), options.pop("device", "cpu"), options.pop("encoder", None)
     if run is None or not (source or export):
         absent = "run" if run is None else "input"
         raise InputError(f"{absent}=... is missing, as in: python predict.py run=runs/fuel input=new.csv")
@@ -74,7 +75,7 @@ def run_prediction(arguments: list[str]) -> None:
         from automodel.serving.predictor import Predictor
 
     with _plain_warnings():
-        predictor = Predictor(run, model_fn=target and _own_model(run, target), device=device)
+        predictor = Predictor(run, model_fn=target and _own_model(run, target), device=device, encoder=encoder)
         if source is not None:
             predictions = predictor.predict(source, **options)
             _check_is_ours(output, list(predictions))

@@ -8,6 +8,7 @@ from automodel.data.splits import DataSplits
 from automodel.runs.estimator_run import TREE, uses_estimator
 from automodel.runs.settings import Config
 
+HEADS_KEYS = ("imputation.folds", "imputation.cache_dir", "trainer.accelerator", "trainer.enable_progress_bar")
 LEARNING_KEYS = ("recipe.every", "recipe.*strength*", "recipe.floor")
 
 
@@ -24,7 +25,19 @@ def unused_options(given: Sequence[str], config: Config, splits: DataSplits) -> 
 def _rules(config: Config, given: Sequence[str], splits: DataSplits) -> Iterator[tuple[str, Sequence[str]]]:
     """Reasons that hold in this run, each with the keys that it leaves without effect."""
     method, imputation, paper = config.method["name"], config.imputation, config.recipe.name == "paper"
-    if uses_estimator(config, splits):
+    if not config.uses_encoder:
+        yield "by this model and method; experiment=text and experiment=photos take it", ("encoder", "encoder.*")
+    elif config.encoder["name"] is None:
+        yield "without an encoder", ("encoder.*",)
+    if config.fine_tunes:
+        others = [key for key in given if key.startswith("imputation.") and key != "imputation.cache_dir"]
+        yield "in fine-tuning, whose imputers are heads on frozen features; model.backbone_rate=null takes it", others
+    else:
+        yield "without pretrained weights, method=am and recipe=fast", ("model.backbone_rate",)
+    if config.uses_heads:
+        others = [key for key in given if key.startswith(("method.", "recipe", "imputation.", "trainer."))]
+        yield "by the heads, which have their own way to fit", [key for key in others if key not in HEADS_KEYS]
+    elif uses_estimator(config, splits):
         tree = config.model["_target_"] == TREE
         reason = f"by model={'tree' if tree else 'linear'}, which has its own way to fit"
         folds = tuple(f"imputation.{key}*" for key in vars(imputation) if key not in ("n_jobs", "scheduler"))

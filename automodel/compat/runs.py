@@ -87,6 +87,13 @@ def _with_former_defaults(config: Config, given: Sequence[str], theirs: dict[str
     was_mlp = version == 1 or not is_table or not all(map(ensemble_follows, set(given) - {"imputation.cache_dir"}))
     if config.uses_ensemble and theirs.get("model._target_") == MLP["_target_"] and was_mlp:
         config.model = MLP | {key: value for key, value in config.model.items() if f"model.{key}" in given}
+    if "backbone_rate" in config.model and "model.backbone_rate" not in given:
+        # A backbone was trained as any other network, on smaller images and for longer.
+        del config.model["backbone_rate"]
+        if "data.size" not in given and theirs.get("data.size") == 64:
+            config.data["size"] = 64
+        if "recipe.epochs" not in given and theirs.get("recipe.epochs") == 15:
+            config.recipe.epochs = 15
     ours = settings(asdict(config))
     for key, former in FORMER_DEFAULTS.get((version, config.recipe.name), {}).items():
         is_default = key not in given and (config.recipe.name == "paper" or ours.get(key) == DEFAULTS.get(key))

@@ -39,7 +39,9 @@ WORKERS = min(8, os.cpu_count() or 1)
 MEAN, STD = 115.0, 57.0  # about ImageNet's
 
 
-def read_image(source: Path | Image.Image, shape: Sequence[int], ends: Sequence[float] | None = None) -> Array:
+def read_image(
+    source: Path | Image.Image, shape: Sequence[int], ends: Sequence[float] | None = None, resample: str = "bilinear"
+) -> Array:
     """Bytes of `shape`, which is (channels, height, width). The whole picture is kept, and stretched to fit.
 
     In an image of more than eight bits, `ends` are the values of black and white. Without them, its type says.
@@ -49,15 +51,20 @@ def read_image(source: Path | Image.Image, shape: Sequence[int], ends: Sequence[
         if opened is not source:
             opened.draft(None, (4 * width, 4 * height))
         image = _eight_bit(ImageOps.exif_transpose(opened), ends)
-        small = image.convert("RGB" if channels == 3 else "L").resize((width, height), Image.Resampling.BILINEAR)
+        small = image.convert("RGB" if channels == 3 else "L").resize(
+            (width, height), Image.Resampling[resample.upper()]
+        )
     return np.atleast_3d(np.asarray(small)).transpose(2, 0, 1)
 
 
 def read_images(
-    sources: Sequence[Path | Image.Image], shape: Sequence[int], ends: Sequence[float] | None = None
+    sources: Sequence[Path | Image.Image],
+    shape: Sequence[int],
+    ends: Sequence[float] | None = None,
+    resample: str = "bilinear",
 ) -> Iterator[Array]:
     """As `read_image` for each in turn, with several decoded at once."""
-    return _in_threads(lambda source: read_image(source, shape, ends), sources)
+    return _in_threads(lambda source: read_image(source, shape, ends, resample), sources)
 
 
 def _in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
@@ -116,7 +123,7 @@ class _SmallCopies:
             self.inputs = inputs
             weakref.finalize(self, Path(file.name).unlink, missing_ok=True)
             self.digests = []
-            for pixels in read_images(paths, inputs["shape"], inputs.get("range")):
+            for pixels in read_images(paths, inputs["shape"], inputs.get("range"), inputs.get("resample", "bilinear")):
                 file.write(content := pixels.tobytes())
                 self.digests.append(hashlib.blake2b(content, digest_size=8).digest())
 
@@ -145,6 +152,7 @@ def load_images(
     task: str | None = None,
     *,
     own_range: bool = True,
+    resample: str | None = None,
 ) -> DataSplits:
     """Images in one folder for each class, or with their labels in a table. docs/your-data.md explains the rest."""
     if path is None:
@@ -175,6 +183,8 @@ def load_images(
 
     _check_room(len(files), size)
     inputs: dict[str, Any] = {"kind": "images", "shape": [3, size, size], "mean": MEAN, "std": STD}
+    if resample is not None:
+        inputs["resample"] = resample
     if own_range and (ends := _deep_range(files)):
         inputs["range"] = ends
         notes.append(f"In the images of more than eight bits, {ends[0]:g} is black and {ends[1]:g} is white.")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from automodel.data.splits import DataSplits
+from automodel.data.tables.opening import RAW_TEXT
 from automodel.errors import check_integer, check_number
 from automodel.fitting.rows import read_rows
 from automodel.runs.own_datasets import as_splits
@@ -16,10 +17,13 @@ from automodel.runs.targets import bind, model_function
 
 def load_data(config: Config) -> DataSplits:
     """The training, validation and test rows."""
-    options, offered = dict(config.data), {"seed": config.seed}
+    options = dict(config.data)
+    offered: dict[str, Any] = {"seed": config.seed}
     if "size" in options and "path" not in options:
         offered["size"] = options.pop("size")  # A pretrained model sets it, and not all data can follow.
     train_size, val_size, label_noise = (options.pop(key, None) for key in ("train_size", "val_size", "label_noise"))
+    if config.uses_heads:  # An encoder reads texts itself, and was trained on images that were resized this way.
+        offered |= {"conventions": RAW_TEXT} if "texts" in options else {"resample": "bicubic"}
     splits = as_splits(bind("data", options, offered)())
     if train_size is not None:
         splits = splits.subsample(train_size, config.seed)
@@ -62,4 +66,8 @@ def architecture(config: Config, splits: DataSplits) -> dict[str, Any]:
     dropout = {"dropout": config.method["rate"]} if config.method["name"] == "dropout" else {}
     # The ensemble's keys say how it is fitted. Its stored arrays carry their own sizes.
     model = {"_target_": config.model["_target_"]} if config.uses_ensemble else config.model
+    if "backbone_rate" in model:  # It says how a backbone is trained. The backbone itself needs the inputs' scale.
+        scale = [splits.source.inputs.get(key) for key in ("mean", "std")]
+        model = {key: value for key, value in model.items() if key != "backbone_rate"}
+        model["pixels"] = None if None in scale else scale
     return {**model, **dropout, "input_shape": list(splits.input_shape), "outputs": splits.classes}

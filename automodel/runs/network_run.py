@@ -17,7 +17,7 @@ from automodel.integrations.lightning.module import AMModule
 from automodel.integrations.lightning.resuming import Stopwatch
 from automodel.runs.folder import RunFolder
 from automodel.runs.outcome import Outcome
-from automodel.runs.phases import build_phases
+from automodel.runs.phases import Phase
 from automodel.runs.settings import Job
 from automodel.runs.trainers import build_trainer
 from automodel.serving.stored import Member
@@ -28,8 +28,8 @@ log = logging.getLogger(__name__)
 class NetworkRun:
     """Trains each phase in turn. Everything is built and checked first, so that a mistake leaves no folder."""
 
-    def __init__(self, job: Job, splits: DataSplits) -> None:
-        self.folder, self.phases = RunFolder(job.folder), build_phases(job.config, splits)
+    def __init__(self, job: Job, splits: DataSplits, phases: list[Phase]) -> None:
+        self.folder, self.phases = RunFolder(job.folder), phases
         self.watches, self.history = [Stopwatch() for _ in self.phases], History()
         self.phases[-1].callbacks.extend([self.history, _ShowImputation()])
         self.trainers = [

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from automodel.arrays import Array
@@ -43,6 +43,8 @@ class Outcome:
     coefficients: Sequence[float] = ()
     regions: RegionCalibration | None = None
     device: str | torch.device = "cpu"  # that it was fitted on, and is scored on
+    encoded: DataSplits | None = None  # the rows as the model takes them, if an `encoder` comes before it
+    encoder: nn.Module | None = None
 
 
 def member(kept: Mapping[str, Array]) -> Member:
@@ -65,13 +67,16 @@ def _stored_model(outcome: Outcome, config: Config, splits: DataSplits, task: Ta
 
 def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: RunFolder) -> dict[str, Any]:
     """Store the model, score it, and write the label issues and the report. Returns the metrics."""
+    splits = outcome.encoded or splits
     imputation, metrics, task = outcome.imputation, dict(outcome.metrics), make_task(splits.task)
     task.adapt(splits.train.tensors[1])
     stored = _stored_model(outcome, config, splits, task)
     stored.save(folder.path)
 
     # From the files just written, so that the report describes what a user will get.
-    predictor = Predictor(folder.path, model_fn=model_builder(config, splits), device=outcome.device)
+    predictor = Predictor(
+        folder.path, model_fn=model_builder(config, splits), device=outcome.device, encoder=outcome.encoder
+    )
     for name, rows, weights in (("val", splits.val, splits.val_weights), ("test", splits.test, splits.test_weights)):
         if rows is not None:
             forecast = predictor.forecast((inputs for inputs, _ in DataLoader(rows, 128)), LEVEL)

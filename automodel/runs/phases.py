@@ -19,7 +19,9 @@ from automodel.integrations.lightning.datamodule import AMDataModule
 from automodel.integrations.lightning.module import AMModule
 from automodel.integrations.lightning.plain_data import PlainDataModule
 from automodel.integrations.lightning.plain_module import PlainModule
+from automodel.models.encoders.base import Encoder
 from automodel.runs.build import architecture, model_builder
+from automodel.runs.encoders import training_photos
 from automodel.runs.settings import Config
 from automodel.runs.targets import model_function
 from automodel.seeds import derive_seed
@@ -37,8 +39,10 @@ class Phase:
     callbacks: list[L.Callback]
 
 
-def build_phases(config: Config, splits: DataSplits) -> list[Phase]:
-    """The final fit, after a warm-up if the recipe has one."""
+def build_phases(
+    config: Config, splits: DataSplits, tuned: type[AMModule] | None = None, encoder: Encoder | None = None
+) -> list[Phase]:
+    """The final fit, after a warm-up if the recipe has one. A `tuned` kind of module gets no imputers."""
     recipe, method = config.recipe, config.method
     with forked_randomness(derive_seed(config.seed, "model")):
         model = model_builder(config, splits)()
@@ -78,7 +82,9 @@ def build_phases(config: Config, splits: DataSplits) -> list[Phase]:
         AMCallback, every=recipe.every, params=params, initial_strength=recipe.initial_strength, floor=recipe.floor
     )
     callback = learn(penalty=method["penalty"], per=method["per"], rule=method["rule"], lr=recipe.strength_lr)
-    data = _am_data(config, splits, sets)
+    if tuned is not None:
+        return [Phase("last", "Fine-tuning", epochs, tuned(model, **schedule), plain_data, [callback])]
+    data = _am_data(config, splits, sets, encoder)
     final = Phase("last", "Estimation", epochs, AMModule(model, **schedule), data, [callback])
     if recipe.warmup is None:
         return [final]
@@ -97,10 +103,14 @@ def _warmup(config: Config, final: Phase, kind: type[PlainModule], callbacks: li
     return Phase("warmup", "Warm-up", config.trainer.get("max_epochs", warmup.epochs), module, final.data, callbacks)
 
 
-def _am_data(config: Config, splits: DataSplits, sets: dict[str, Any]) -> AMDataModule:
+def _am_data(config: Config, splits: DataSplits, sets: dict[str, Any], encoder: Encoder | None) -> AMDataModule:
     options = dict(vars(config.imputation))
     model_fn = model_function({**architecture(config, splits), **options.pop("model")})
     options["cache_dir"] = options["cache_dir"] or user_cache_path("automodel") / "imputation"
-    data = AMDataModule(splits.train, model_fn, task=splits.task, groups=splits.groups, **sets, **options)
+    data = AMDataModule(
+        splits.train, model_fn, task=splits.task, groups=splits.groups, encoder=encoder, **sets, **options
+    )
     data.keeps_imputers = True
+    if encoder is not None and splits.source.inputs.get("kind") == "images":
+        data.encoder_batches = partial(training_photos, splits, encoder.size)
     return data

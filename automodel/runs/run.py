@@ -15,9 +15,12 @@ from automodel.errors import InputError
 from automodel.files import writing_to
 from automodel.fitting.runtime.process import tune_process
 from automodel.fitting.tasks import Task, make_task
+from automodel.models.encoders.base import Encoder
 from automodel.runs.build import described, load_data
+from automodel.runs.encoders import with_encoder
 from automodel.runs.estimator_run import fit_estimator, uses_estimator
 from automodel.runs.folder import REPORT, RunFolder
+from automodel.runs.heads_run import HeadsRun
 from automodel.runs.memory import check_memory, explaining_shortage
 from automodel.runs.outcome import Outcome, write_outcome
 from automodel.runs.report.wording import number
@@ -34,14 +37,15 @@ def run(job: Job, remarks: Callable[[Config, DataSplits], Iterable[str]] = lambd
     `remarks` gives the caller's warnings about the settings, which are shown once the data is read.
     """
     tune_process()
-    if not job.config.uses_ensemble:
+    if not (job.config.uses_ensemble or job.config.uses_heads):
         _prepare_lightning(job)
+    job, encoder = with_encoder(job)
     splits = load_data(job.config)
     if job.config.uses_ensemble and not splits.source.feature_names:
         job = replace(job, config=with_single_network(job.config, "data that is not a table"))
     stored = described(job.config, splits)
     job = job.located(stored)
-    fit, is_first_rank = _prepare_fit(job, splits)
+    fit, is_first_rank = _prepare_fit(job, splits, encoder)
     config, folder, first_rank = job.config, RunFolder(job.folder), is_first_rank()
     for note in splits.source.notes if first_rank else ():
         log.info(note)
@@ -62,19 +66,29 @@ def run(job: Job, remarks: Callable[[Config, DataSplits], Iterable[str]] = lambd
         print(f"Run folder: {job.folder}\nReport: {job.folder / REPORT}")
 
 
-def _prepare_fit(job: Job, splits: DataSplits) -> tuple[Callable[[], Outcome], Callable[[], bool]]:
+def _prepare_fit(
+    job: Job, splits: DataSplits, encoder: Encoder | None
+) -> tuple[Callable[[], Outcome], Callable[[], bool]]:
     """What fits the model, and what tells whether this process is the one that writes the results."""
     if job.config.uses_ensemble:
         return TableRun(job.config, splits).fit, lambda: True
+    if job.config.uses_heads:
+        return HeadsRun(job.config, splits, encoder).fit, lambda: True
     _prepare_lightning(job)
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
     from automodel.runs.network_run import NetworkRun, is_first_rank
+    from automodel.runs.phases import build_phases
+    from automodel.runs.tuning_run import TuningRun
 
     if uses_estimator(job.config, splits):
         return partial(fit_estimator, job.config, splits), is_first_rank
     check_memory(job.config, splits)
-    network_run = NetworkRun(job, splits)
+    network_run = (
+        TuningRun(job, splits)
+        if job.config.fine_tunes
+        else NetworkRun(job, splits, build_phases(job.config, splits, encoder=encoder))
+    )
 
     def fit() -> Outcome:
         try:

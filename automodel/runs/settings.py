@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from automodel.defaults import ENSEMBLE
+from automodel.defaults import ENSEMBLE, HEADS
 from automodel.errors import InputError, check_choice, check_integer
 from automodel.runs.network_settings import ImputationConfig, Recipe
 
@@ -43,11 +43,31 @@ class Config:
     trainer: dict[str, Any]
     recipe: Recipe
     imputation: ImputationConfig
+    encoder: dict[str, Any]
 
     @property
     def uses_ensemble(self) -> bool:
         """Whether the model is the ensemble for tables."""
         return self.model.get("_target_") == ENSEMBLE["_target_"]
+
+    @property
+    def uses_heads(self) -> bool:
+        """Whether the model is the heads on frozen features."""
+        return self.model.get("_target_") == HEADS["_target_"]
+
+    @property
+    def fine_tunes(self) -> bool:
+        """Whether a pretrained backbone starts under a head that is fitted to its frozen features."""
+        is_wanted = self.model.get("backbone_rate") is not None and bool(self.model.get("pretrained"))
+        return is_wanted and self.method["name"] == "am" and self.recipe.warmup is None
+
+    @property
+    def uses_encoder(self) -> bool:
+        """Whether a pretrained encoder has a use: under the heads, or for the imputers of a model for images."""
+        is_table = "texts" in self.data
+        return self.uses_heads or (
+            self.method["name"] == "am" and not is_table and not (self.uses_ensemble or self.fine_tunes)
+        )
 
 
 @dataclass

@@ -21,7 +21,7 @@ from automodel.data.images import read_images, standardise
 from automodel.data.tables.encoding import feature_names
 from automodel.data.tables.formats.sheets import Hints, read_sheets
 from automodel.data.tables.kinds import ID_NAME
-from automodel.data.text import key
+from automodel.data.text import key, listed
 from automodel.errors import InputError, check_choice
 
 BATCH, TABLE_BATCH, IMAGE_BATCH = 256, 1024, 32
@@ -31,7 +31,7 @@ COLLECTIONS = (list, tuple, set, dict, np.ndarray, pd.Series, Tensor)
 
 Record: TypeAlias = Mapping[str, Any]
 NewData: TypeAlias = (
-    str | os.PathLike[str] | pd.DataFrame | Record | Sequence[Record] | Image | Sequence[Image] | Tensor
+    str | os.PathLike[str] | pd.DataFrame | Record | Image | Sequence[Record | Image | str | os.PathLike[str]] | Tensor
 )
 
 
@@ -50,7 +50,7 @@ class Reader:
 
     `front` is a fixed module, such as a pretrained encoder, between the rows and the run's models. It runs once for all
     of them, on their device, and is a part of an export. `shape` is that of one row, if `front` changes it. An encoder
-    that cannot be exported belongs in `_read`, and `meaning` must then tell the user what the export takes.
+    that cannot be exported belongs in `_read` and in `behind`, and `meaning` must then say what the export takes.
     """
 
     meaning = "A batch of rows as the run's own code gave them."
@@ -58,6 +58,7 @@ class Reader:
     def __init__(self, inputs: Mapping[str, Any]) -> None:
         self.inputs = inputs
         self.front: nn.Module = nn.Identity()
+        self.behind: list[nn.Module] = []
         self.shape: Sequence[int] | None = None
 
     def description(self) -> dict[str, Any]:
@@ -82,13 +83,14 @@ class Reader:
 
 
 class TableReader(Reader):
-    """Files, DataFrames and records."""
+    """Files, DataFrames and records, and strings if the one column is text."""
 
     meaning = "A table's rows as numbers, from Predictor.encode. `features` names each, and `encoding` has its scaling."
 
     def __init__(self, inputs: Mapping[str, Any]) -> None:
         super().__init__(inputs)
         self.encoder = stored_encoder(inputs)
+        self.texts = [column["name"] for column in inputs["columns"] if column["kind"] == "text"]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.inputs,)  # The encoder holds functions that cannot be pickled.
@@ -100,7 +102,13 @@ class TableReader(Reader):
     def _read(self, data: Any, reading: Mapping[str, Any]) -> Rows:
         if _is_pictures(data):
             raise InputError("This run was trained on a table. Give it the same kind of input.")
-        done = self.encoder.encode(_as_table(data), **reading)
+        if self.texts and _is_list_of(str, data):
+            if len(names := [column["name"] for column in self.inputs["columns"]]) > 1:
+                raise InputError(f"This run needs more than a text: {listed(names)}. Give a DataFrame, or dicts.")
+            data = [{names[0]: text} for text in data]
+        return self._rows(self.encoder.encode(_as_table(data), **reading))
+
+    def _rows(self, done: Any) -> Rows:
         flags = {} if done.out_of_range is None else {OUT_OF_RANGE: done.out_of_range}
         return Rows(torch.from_numpy(done.features).split(TABLE_BATCH), done.identifiers, flags, done.warning)
 
@@ -111,27 +119,27 @@ class ImageReader(Reader):
     meaning = "Images of `shape` (channels, height, width), as (pixel from 0 to 255 - `mean`) / `std`; see `encoding`."
 
     def _read(self, data: Any, reading: Mapping[str, Any]) -> Rows:
-        if not _is_pictures(data):
+        if not _is_pictures(data) and not _is_list_of(str | os.PathLike, data):
             raise InputError(
                 "This run was trained on images. Give it the same kind of input: the path of an image or a folder, "
-                "an image from Pillow or a list of them, or the model's own input as a tensor."
+                "an image from Pillow, a list of paths or images, or the model's own input as a tensor."
             )
         _warn_of_options(reading)
-        images, identifiers = [data] if isinstance(data, Image) else data, {}
-        if isinstance(data, Path):
-            if not (images := find_images(data)):
-                raise InputError(f"{data} holds no images. Give a folder of images, or one image.")
-            identifiers["path"] = np.array(list(map(str, images)), object)
+        given = find_images(data) if isinstance(data, Path) else [data] if isinstance(data, Image) else data
+        if not (images := [item if isinstance(item, Image) else Path(item).expanduser() for item in given]):
+            raise InputError(f"{data} holds no images. Give a folder of images, or one image.")
+        options = self.inputs["shape"], self.inputs.get("range"), self.inputs.get("resample", "bilinear")
         parts = (images[start : start + IMAGE_BATCH] for start in range(0, len(images), IMAGE_BATCH))
-        pixels = (np.stack(list(read_images(part, self.inputs["shape"], self.inputs.get("range")))) for part in parts)
-        return Rows((standardise(part, self.inputs) for part in pixels), identifiers)
+        batches = (standardise(np.stack(list(read_images(part, *options))), self.inputs) for part in parts)
+        paths = [str(item) if isinstance(item, Path) else "" for item in images]
+        return Rows(batches, {"path": np.array(paths, object)} if any(paths) else {})
 
 
 class PixelReader(ImageReader):
     """Also tables of pixels. The built-in sets have no column names, so a row is just its pixels, under any header."""
 
     def _read(self, data: Any, reading: Mapping[str, Any]) -> Rows:
-        if _is_pictures(data):
+        if _is_pictures(data) or _is_list_of(str | os.PathLike, data):
             return super()._read(data, reading)
         _warn_of_options(reading)
         inputs, count = self.inputs, math.prod(self.inputs["shape"])
@@ -156,16 +164,15 @@ def make_reader(inputs: Mapping[str, Any]) -> Reader:
     return READERS.get(inputs.get("kind"), Reader)(inputs)
 
 
-def read_inputs(data: NewData, inputs: Mapping[str, Any], reading: Mapping[str, Any]) -> Any:
-    """The identifiers and the batches."""
-    rows = make_reader(inputs).read(data, reading)
-    return rows.identifiers, iter(rows.batches)
-
-
 def _is_pictures(data: Any) -> bool:
-    if isinstance(data, list | tuple):
-        return bool(data) and all(isinstance(item, Image) for item in data)
+    if _is_list_of(Image | str | os.PathLike, data):
+        return any(isinstance(item, Image) for item in data)
     return isinstance(data, Image) or (isinstance(data, Path) and (data.is_dir() or data.suffix.lower() in SUFFIXES))
+
+
+def _is_list_of(kind: Any, data: Any) -> bool:
+    is_list = isinstance(data, list | tuple | np.ndarray | pd.Series) and getattr(data, "ndim", 1) == 1
+    return is_list and len(data) > 0 and all(isinstance(item, kind) for item in data)
 
 
 def _as_table(data: Any) -> Path | pd.DataFrame | list[Record]:

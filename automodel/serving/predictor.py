@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from automodel.arrays import Array
 from automodel.errors import InputError, check_choice, check_number
-from automodel.serving.inputs import NewData, Rows, make_reader
+from automodel.serving.inputs import NewData, Reader, Rows, make_reader
 from automodel.serving.model import CPU, FittedModel, cpu_by_default, find_device, on_device
 from automodel.serving.stored import BUILDERS, DESCRIPTION, IMPUTERS, WEIGHTS, StoredModel
 from automodel.uncertainty.conformal import Forecast
@@ -34,6 +34,8 @@ class Predictor:
         model_fn: Builds the model, for a run whose model is not one of this package's. For the imputers it is called
             with the run's `imputation.model` as keywords.
         device: Where the model runs, such as "cpu", "cuda" or "mps". "auto" takes a CUDA GPU if there is one.
+        encoder: For a run on a pretrained encoder that has moved, or that would have to be downloaded: its folder, or
+            its name on the model hub. The run's own word is enough only for the encoders in configs/encoder.
     """
 
     @cpu_by_default()
@@ -44,10 +46,11 @@ class Predictor:
         *,
         model_fn: Callable[..., nn.Module] | None = None,
         device: str | torch.device = "cpu",
+        encoder: str | os.PathLike[str] | nn.Module | None = None,
     ) -> None:
         self._device, stored = find_device(device), StoredModel.load(Path(run).expanduser())
         self._task, self._classes, self._regions = stored.task, stored.classes, stored.regions
-        self._reader, self._shape = make_reader(stored.inputs), tuple(stored.architecture["input_shape"])
+        self._reader, self._shape = _reader(stored, encoder), tuple(stored.architecture["input_shape"])
         self._takes_tokens = stored.architecture["_target_"] not in BUILDERS
         build = model_fn or stored.build
         untrained = build()
@@ -59,7 +62,7 @@ class Predictor:
 
     def _move(self, device: torch.device) -> Self:
         self._device = device
-        for model in (self._reader.front, self._final, *self._imputers):
+        for model in (self._reader.front, *self._reader.behind, self._final, *self._imputers):
             on_device(model, device)
         return self
 
@@ -75,6 +78,7 @@ class Predictor:
         Args:
             data: A table's path, a DataFrame, a dict for one row or a list of them, the path of an image or a folder
                 of them, an image from Pillow or a list of them, or the model's own input as a tensor.
+                A list may also hold the paths of images, or texts.
             level: How often the set or interval should hold the truth.
             interval: "conformal" comes from the out-of-fold errors. "mixture" is the paper's, from the imputers.
             reading: How to read a table that is ambiguous: sheet, encoding, delimiter, decimal, dayfirst, missing,
@@ -183,3 +187,13 @@ class Predictor:
                 chunk = []
         if chunk:
             yield chunk
+
+
+def _reader(stored: StoredModel, encoder: Any) -> Reader:
+    if encoder is not None and not stored.inputs.get("encoder"):
+        raise InputError("This run's model needs no encoder. Leave out encoder=.")
+    if "encoder" not in stored.inputs:
+        return make_reader(stored.inputs)
+    from automodel.serving.encoded import encoded_reader  # Other runs start sooner without it.
+
+    return encoded_reader(stored, encoder)

@@ -17,6 +17,7 @@ from automodel.files import atomic_write, read_versioned
 from automodel.fitting.tasks import Task, make_task
 from automodel.models import networks, pretrained, tree
 from automodel.models.ensemble.model import Ensemble
+from automodel.models.heads import Heads
 from automodel.uncertainty.storage import RegionCalibration, from_arrays, to_arrays
 
 PREDICTOR_VERSION = 3
@@ -34,6 +35,7 @@ BUILDERS: dict[str, Callable[..., nn.Module]] = {
         pretrained.backbone,
         tree.Tree,
         Ensemble,
+        Heads,
     )
 }
 

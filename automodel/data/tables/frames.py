@@ -59,6 +59,11 @@ class FrameEncoding:
         """As `encode`, without the warnings."""
         return self.encode(frame)[0]
 
+    def texts(self, frame: pd.DataFrame) -> dict[str, list[str]]:
+        """The columns of free text, as they were written."""
+        table, names = _table(frame), [column["name"] for column in self.columns if column["kind"] == "text"]
+        return {name: table.texts(name).tolist() for name in names}
+
     def encode(self, frame: pd.DataFrame) -> tuple[Array, list[str]]:
         """Single-precision numbers without gaps, and warnings about the rows. Columns are matched by name."""
         values = self.values(_table(frame), Spelling())
@@ -73,12 +78,14 @@ class LearntFrame:
 
     Attributes:
         groups: Rows that must share a fold, where the features no longer show which are repeats.
+        texts: The columns of free text, as they were written.
         fold_features: As in `DataSplits`.
     """
 
     encoding: FrameEncoding
     features: Array
     warnings: list[str]
+    texts: dict[str, list[str]]
     groups: Array | None = None
     fold_features: Callable[[Array], Array] | None = None
 
@@ -108,12 +115,13 @@ def learn_frame(
         checks.doubts(checks.Rows.read(values, columns, targets[counted]), None, "y", classes, rows) if used else ()
     )
     warnings = [*unused_columns(values, kinds), *values.table.warnings, *doubts]
+    written = encoding.texts(frame)
     if (scoring := encoder.scoring(everything)) is None:
-        return LearntFrame(encoding, features, warnings, groups)
+        return LearntFrame(encoding, features, warnings, written, groups)
     groups = checks.Rows.read(everything, columns, targets).repeats() if groups is None else groups
     features, columns = scoring.learn(features, targets, weights, groups, np.flatnonzero(counted))
     fold_features = partial(scoring.features, features, targets, weights, groups)
-    return LearntFrame(replace(encoding, columns=columns), features, warnings, groups, fold_features)
+    return LearntFrame(replace(encoding, columns=columns), features, warnings, written, groups, fold_features)
 
 
 def _table(frame: pd.DataFrame, kinds: Mapping[str, str] | None = None) -> Table:

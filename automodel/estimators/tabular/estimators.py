@@ -31,8 +31,10 @@ from automodel.estimators.inputs import (
     complete_target,
     is_texts,
 )
-from automodel.estimators.tabular.ensemble import FittedEnsemble, fit_ensemble
+from automodel.estimators.tabular.ensemble import fit_ensemble
 from automodel.estimators.tabular.networks import NetworkOptions, find_device
+from automodel.estimators.tabular.texts import TextModel
+from automodel.fitting.heads.imputing import AnyEncoder, check_encoder
 from automodel.imputation.splits import check_groups
 
 TEXT = "text"  # the name of the column that a list of strings is
@@ -42,7 +44,10 @@ class _TableEstimator(BaseEstimator):
     random_state: Any
     n_jobs: int | None
     device: str
+    _task_name: str
+    encoder: AnyEncoder | None = None
     _columns = None
+    _text_model: TextModel | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -90,8 +95,22 @@ class _TableEstimator(BaseEstimator):
         validate_data(self, table, reset=reset, skip_check_array=True)
         return pd.DataFrame(table, copy=False).infer_objects().reset_index(drop=True)
 
-    def _fit(self, rows: LearntFrame, targets: Array, outputs: int, weights: Array) -> FittedEnsemble:
+    def _fit(self, rows: LearntFrame, targets: Array, outputs: int, weights: Array) -> float:
+        """Returns how much the folds' networks disagree."""
         options, seed = NetworkOptions(device=find_device(self.device)), draw_seed(self.random_state)
+        encoder, self._text_model = check_encoder(self.encoder), None
+        if encoder is not None and not rows.texts:
+            raise InputError(
+                f"encoder={encoder!r} is for text, and X has none: {self.column_kinds_}. Leave it out, or pass the "
+                "texts as a list of strings."
+            )
+        is_all_text = len(rows.texts) == len(rows.encoding.columns)
+        if encoder is not None or is_all_text:
+            text_model = TextModel.fit(encoder, rows, targets, self._task_name, outputs, weights, seed, options.device)
+            self._text_model, heads = text_model, text_model.heads
+        if is_all_text:
+            self.model_weights_, self.choices_, self.imputation_ = heads.model_weights, {}, heads.imputation
+            return 0.0
         fitted = fit_ensemble(
             rows.features,
             targets,
@@ -105,19 +124,29 @@ class _TableEstimator(BaseEstimator):
         )
         self._model, self._target = fitted.model, fitted.target
         self.model_weights_, self.choices_, self.imputation_ = fitted.model_weights, fitted.choices, fitted.imputation
-        return fitted
+        if encoder is not None:
+            self._text_model, self.imputation_ = text_model.averaged_with(fitted.imputation, weights, seed)
+            share = self._text_model.share
+            self.model_weights_ = {kind: (1 - share) * part for kind, part in fitted.model_weights.items()}
+            self.model_weights_["text"] = share
+        return fitted.disagreement
 
-    def _encode(self, X: Any) -> Array:
+    def _predict(self, X: Any) -> tuple[Array, Array]:
+        """Class probabilities or numbers, and the rows' features."""
         check_is_fitted(self)
         frame = self._frame(X, reset=False)
         check_column_order(self._columns, X)
-        features, messages = self._encoding.encode(frame.set_axis(self._labels, axis=1))
+        features, messages = self._encoding.encode(frame := frame.set_axis(self._labels, axis=1))
         for message in messages:
             warnings.warn(message, stacklevel=3)
-        return features
-
-    def _predict(self, features: Array) -> Array:
-        return self._target.decode(self._model(torch.from_numpy(features)))
+        text_model = self._text_model
+        share = 0.0 if text_model is None else text_model.share
+        predictions: Any = 0.0
+        if share < 1:
+            predictions = (1 - share) * self._target.decode(self._model(torch.from_numpy(features)))
+        if text_model is not None and share > 0:
+            predictions = predictions + share * text_model.predict(self._encoding.texts(frame), features)
+        return predictions, features
 
 
 class AMClassifier(ClassifierMixin, _TableEstimator):
@@ -133,6 +162,8 @@ class AMClassifier(ClassifierMixin, _TableEstimator):
         random_state: Decides the folds and the starting weights, as in scikit-learn.
         n_jobs: How many folds' trees to fit at once, as in joblib. It does not change the result.
         device: Where the networks are trained: "cpu", "cuda", or "auto" for a CUDA GPU if there is one.
+        encoder: A pretrained model for the columns of text: "minilm" for English, "multilingual", a model hub's name,
+            a folder, or a function from a list of strings to their features. See docs/photos-and-text.md.
 
     Attributes:
         classes_: The labels, in the order of the columns of `predict_proba` and `predict_set`.
@@ -142,13 +173,21 @@ class AMClassifier(ClassifierMixin, _TableEstimator):
         imputation_: The out-of-fold predictions and their diagnostics, such as `label_issues()`.
     """
 
+    _task_name = "classification"
+
     def __init__(
-        self, class_weight: Any = None, random_state: Any = None, n_jobs: int | None = None, device: str = "auto"
+        self,
+        class_weight: Any = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        device: str = "auto",
+        encoder: AnyEncoder | None = None,
     ) -> None:
         self.class_weight = class_weight
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.device = device
+        self.encoder = encoder
 
     def fit(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
@@ -189,7 +228,7 @@ class AMClassifier(ClassifierMixin, _TableEstimator):
 
     def predict_proba(self, X: Any) -> Array:
         """The probability of each class, in shape (rows, classes). They are calibrated unless `class_weight` is set."""
-        weighed = self._predict(self._encode(X)) * self._class_weights
+        weighed = self._predict(X)[0] * self._class_weights
         return weighed / weighed.sum(axis=1, keepdims=True)
 
     def predict(self, X: Any) -> Array:
@@ -202,7 +241,7 @@ class AMClassifier(ClassifierMixin, _TableEstimator):
 
         It always holds the class that `predict` gives.
         """
-        probabilities = self._predict(self._encode(X))
+        probabilities = self._predict(X)[0]
         sets = self._sets.region(probabilities, level)
         sets[np.arange(len(sets)), (probabilities * self._class_weights).argmax(axis=1)] = True
         return sets
@@ -218,6 +257,8 @@ class AMRegressor(RegressorMixin, _TableEstimator):
         random_state: Decides the folds and the starting weights, as in scikit-learn.
         n_jobs: How many folds' trees to fit at once, as in joblib. It does not change the result.
         device: Where the networks are trained: "cpu", "cuda", or "auto" for a CUDA GPU if there is one.
+        encoder: A pretrained model for the columns of text: "minilm" for English, "multilingual", a model hub's name,
+            a folder, or a function from a list of strings to their features. See docs/photos-and-text.md.
 
     Attributes:
         model_weights_: How much each kind of model counts.
@@ -226,10 +267,19 @@ class AMRegressor(RegressorMixin, _TableEstimator):
         imputation_: The out-of-fold predictions and their diagnostics, such as `label_issues()`.
     """
 
-    def __init__(self, random_state: Any = None, n_jobs: int | None = None, device: str = "auto") -> None:
+    _task_name = "regression"
+
+    def __init__(
+        self,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        device: str = "auto",
+        encoder: AnyEncoder | None = None,
+    ) -> None:
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.device = device
+        self.encoder = encoder
 
     def fit(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
@@ -237,15 +287,15 @@ class AMRegressor(RegressorMixin, _TableEstimator):
         """Only the ratios of `sample_weight` matter. Rows of one group, such as one patient's, stay in one fold."""
         targets = as_numbers(validate_data(self, y=complete_target(y, "value")))
         rows, weights = self._learn_columns(X, targets, sample_weight, groups)
-        disagreement = self._fit(rows, targets, 1, weights).disagreement
+        disagreement = self._fit(rows, targets, 1, weights)
         self._intervals = self.imputation_.regions(rows.features, weights, rows.groups, disagreement)
         return self
 
     def predict(self, X: Any) -> Array:
         """The expected target of each row."""
-        return self._predict(self._encode(X))
+        return self._predict(X)[0]
 
     def predict_interval(self, X: Any, level: float = 0.9) -> Array:
         """The two ends, in shape (rows, 2), of an interval that holds the truth about `level` of the time."""
-        features = self._encode(X)
-        return self._intervals.region(self._predict(features), level, features)
+        predictions, features = self._predict(X)
+        return self._intervals.region(predictions, level, features)

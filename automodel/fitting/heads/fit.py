@@ -45,6 +45,12 @@ class FittedHeads:
     imputation: Imputation
     model_weights: dict[str, float]
 
+    @property
+    def units(self) -> dict[str, float]:
+        """The task's, and for a number the `scale` of its errors, as a run stores them."""
+        spread = self.imputation.rounds[0].arrays().get("scale")
+        return self.task.units() | ({} if spread is None else {"scale": float(spread[0])})
+
     def predict(self, features: Features) -> Array:
         """Class probabilities, or numbers."""
         return _predict(self.model, self.task, features)
@@ -73,8 +79,12 @@ def fit_heads(
     weights: Array | None = None,
     groups: ArrayLike | None = None,
     folds: int = FOLDS,
+    curved: bool = True,
 ) -> FittedHeads:
-    """`targets` are class indices or numbers. Without `groups`, rows with the same features are held out together."""
+    """`targets` are class indices or numbers. Without `groups`, rows with the same features are held out together.
+
+    Unless `curved`, there is no kernel head, and the model is linear.
+    """
     weights = np.ones(len(targets)) if weights is None else np.asarray(weights, np.float64)
     counted, task = weights > 0, make_task(task_name)
     known, their_targets = features if counted.all() else features[counted], targets[counted]
@@ -92,7 +102,7 @@ def fit_heads(
     posed = kind(kind.as_columns(their_targets, outputs, task.units()), weights[counted] / weights[counted].mean())
     problem = Problem(points, terms, posed, plan.group_codes(len(known), groups), plan)
 
-    model, held_out, model_weights = _combine(problem, dict(_heads(problem)), scaling)
+    model, held_out, model_weights = _combine(problem, dict(_heads(problem, curved)), scaling)
     predictions = task.predict(torch.from_numpy(held_out)).numpy()
     imputation = Imputation.from_rounds([task.predictive(predictions, predictions, their_targets)], their_targets, plan)
     if not counted.all():
@@ -104,7 +114,10 @@ def fit_heads(
 def _scaling(features: Features) -> dict[str, Tensor]:
     """The embedding as a whole gets a variance of 1, and so do the other columns together, each for an equal part."""
     dense, count = features.dense, 0 if features.columns is None else features.columns.shape[1]
-    variances, is_column = dense.var(axis=0, dtype=np.float64) * (np.ptp(dense, axis=0) > 0), np.arange(dense.shape[1]) < count
+    variances, is_column = (
+        dense.var(axis=0, dtype=np.float64) * (np.ptp(dense, axis=0) > 0),
+        np.arange(dense.shape[1]) < count,
+    )
     spreads = np.sqrt(np.where(is_column, variances * count, variances[count:].sum()))
     scaling = {
         "centre": dense.mean(axis=0, dtype=np.float64),
@@ -114,10 +127,10 @@ def _scaling(features: Features) -> dict[str, Tensor]:
     return {name: torch.from_numpy(values).float() for name, values in scaling.items()}
 
 
-def _heads(problem: Problem) -> Iterator[tuple[str, Head]]:
+def _heads(problem: Problem, curved: bool) -> Iterator[tuple[str, Head]]:
     is_small = len(problem.points) <= MOST_EXACT_ROWS
     yield "ridge", exact_head(problem, curved=False) if is_small else linear_head(problem, squared_error)
-    if problem.points.shape[1]:
+    if curved and problem.points.shape[1]:
         yield "kernel", exact_head(problem, curved=True) if is_small else sampled_head(problem, CENTRES)
     for name, loss in problem.targets.likelihoods().items():
         yield name, linear_head(problem, loss)

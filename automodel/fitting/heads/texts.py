@@ -57,6 +57,8 @@ class TextFeatures:
         """The reverse of `tensors`, for the columns of these `names`."""
 
         def vocabulary(place: int) -> TfIdf:
-            return TfIdf.from_arrays({part: tensors[f"{PREFIX}.{place}.{part}"].numpy() for part in ("terms", "rarity")})
+            return TfIdf.from_arrays(
+                {part: tensors[f"{PREFIX}.{place}.{part}"].numpy() for part in ("terms", "rarity")}
+            )
 
         return cls({name: vocabulary(place) for place, name in enumerate(names)}, encoder)

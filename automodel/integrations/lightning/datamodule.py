@@ -91,6 +91,7 @@ class AMDataModule(PlainDataModule):
     """
 
     keeps_imputers = False  # Their weights, which the command line needs for prediction.
+    encoder_batches: Callable[[], Iterator[Any]] | None = None  # The command line's larger copies of the images.
 
     def __init__(
         self,
@@ -275,7 +276,7 @@ class AMDataModule(PlainDataModule):
 
         return impute_with_encoder(
             self._encoder,
-            batches,
+            self.encoder_batches or batches,
             imputing.targets(),
             self.task,
             probe(model, lambda: model_inputs(rows.first_inputs(), model))[0][0].numel(),

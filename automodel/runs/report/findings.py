@@ -46,6 +46,8 @@ def label_issues(imputation: Imputation, splits: DataSplits) -> pd.DataFrame:
     issues = imputation.label_issues().set_index("index")
     issues = issues.assign(**{side: _named(issues[side].to_numpy(), splits) for side in ("given", "suggested")})
     places = splits.places.iloc[issues.index].set_axis(issues.index)
+    if splits.texts is not None:
+        places = beside(places, splits.texts.iloc[issues.index].set_axis(issues.index))
     return beside(places, issues)
 
 

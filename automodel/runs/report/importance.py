@@ -35,7 +35,11 @@ def user_columns(splits: DataSplits) -> list[tuple[str, slice]]:
     """Each column of the user's table, and where its numbers are in the model's input."""
     if columns := splits.source.inputs.get("columns"):
         pairs = zip(columns, feature_spans(columns), strict=True)
-        return [(column["name"], span) for column, span in pairs if span.stop > span.start]
+        spans = [(column["name"], span) for column, span in pairs if span.stop > span.start]
+        if "encoder" in splits.source.inputs:  # The heads take all that comes from the texts after the other columns.
+            texts = ", ".join(column["name"] for column in columns if column["kind"] == "text")
+            spans.append((texts, slice(spans[-1][1].stop if spans else 0, splits.input_shape[0])))
+        return spans
     return [(name, slice(place, place + 1)) for place, name in enumerate(splits.source.feature_names)]
 
 

@@ -130,7 +130,13 @@ def _examples(findings: Findings, issues: pd.DataFrame) -> Iterator[dict[str, An
         elif inputs.get("kind") == "pixels":
             grey = splits.train[index][0][0].numpy() * inputs["std"] + inputs["mean"]
             pixels = grey.round().clip(0, 255).astype(np.uint8)
-        yield {**issue, "place": place, "picture": None if pixels is None else _address(Image.fromarray(pixels).save)}
+        text = "" if splits.texts is None else " · ".join(splits.texts.iloc[index])
+        yield {
+            **issue,
+            "place": place,
+            "text": text,
+            "picture": None if pixels is None else _address(Image.fromarray(pixels).save),
+        }
 
 
 def _address(save: Callable[..., None]) -> str:
