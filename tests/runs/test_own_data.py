@@ -10,8 +10,8 @@ from sklearn.datasets import load_digits
 from sklearn.tree import DecisionTreeRegressor
 
 from automodel import Predictor
+from automodel.compat.tables import stored_encoder
 from automodel.models.tree import Tree, tree_state
-from automodel.serving.inputs import read_inputs
 from tests.commands import NO_TRIALS
 from tests.data.samples import shop, swatches
 
@@ -177,5 +177,5 @@ def test_a_version_1_run_reads_a_file_by_the_rules_of_then():
     reading = {"dayfirst": None, "missing": ["-200"]}
     inputs = {"kind": "table", "columns": [column], "identifiers": [], "dayfirst": None, "reading": reading}
     Path("new.csv").write_text("name,x\na,-200\nb,-200.0\nc,1\nd,2\nTotal,3\n")
-    assert next(read_inputs("new.csv", inputs, {})[1]).ravel().tolist() == [0, -200, 1, 2, 3]
-    assert next(read_inputs("new.csv", inputs | {"rules": 2}, {})[1]).ravel().tolist() == [0, 0, 1, 2]
+    assert stored_encoder(inputs).encode("new.csv").features.ravel().tolist() == [0, -200, 1, 2, 3]
+    assert stored_encoder(inputs | {"rules": 2}).encode("new.csv").features.ravel().tolist() == [0, 0, 1, 2]
