@@ -60,11 +60,11 @@ class Imputing:
     def run(self, fitter: FoldFitter, known: Imputation | None = None) -> Imputed:
         """Hold the trials, and impute with the winner, unless the imputation is `known`.
 
-        Wrong labels change what the final fit trains on, so if there are any the trials go on with the posterior.
+        Wrong labels change what the final fit trains on, so if there are any the trials start again with the posterior.
         """
         trials, imputation, decision = Trials(fitter, self._trials(), self.targets()), known, None
         if imputation is None:
-            decision = trials.decide(self.regularizers, self.situation, Mix())
+            decision = trials.decide(self.regularizers, self.situation)
             # An imputer is itself a trial, so no near tie need be given away. The best has learnt the least noise.
             imputation = self._impute(fitter, trials.best() or decision.mix)
         situation = self.situation
@@ -74,7 +74,7 @@ class Imputing:
             trials = replace(trials, trials=with_posterior, noise_matrix=imputation.noise_matrix)
             situation = replace(situation, noise_rate=imputation.noise_rate)
         if decision is None or situation.noise_rate:
-            decision = trials.decide(self.regularizers, situation, Mix() if decision is None else decision.mix)
+            decision = trials.decide(self.regularizers, situation)
         own = imputation if imputation.models else None
         if own is None and self.imputer.keep_weights:
             own = self._impute(fitter, decision.mix)

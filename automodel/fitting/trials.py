@@ -38,8 +38,8 @@ class Trials:
     noise_matrix: Array | None = None
     _tried: list[tuple[float, Mix]] = field(default_factory=list, init=False)
 
-    def decide(self, regularizers: Mapping[str, BaseRegularizer], situation: Situation, start: Mix) -> Decision:
-        """Walk each ladder in turn, with the others where they stand: as in `start`, or else at their default."""
+    def decide(self, regularizers: Mapping[str, BaseRegularizer], situation: Situation) -> Decision:
+        """Walk each ladder in turn, with the earlier ones at their chosen setting and the later at their default."""
         ladders: dict[str, Ladder] = {}
         choices: dict[str, Choice] = {}
         for name, regularizer in regularizers.items():
@@ -47,7 +47,7 @@ class Trials:
                 ladders[name] = regularizer.ladder(situation)
             except NotTried as reason:
                 choices[name] = Choice(f"not tried: {reason}", {})
-        mix = Mix({name: start.parts.get(name, (regularizers[name], ladders[name].default)) for name in ladders})
+        mix = Mix({name: (regularizers[name], ladders[name].default) for name in ladders})
         for name, ladder in ladders.items():
             mix, first = self._walk(mix, name, ladder.settings)
             mix, second = self._walk(mix, name, regularizers[name].variations(mix.parts[name][1], situation))

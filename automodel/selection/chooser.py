@@ -8,8 +8,10 @@ import numpy as np
 
 from automodel.arrays import Array
 
-# In standard errors of the difference. A loss may rise a little along a ladder before it falls, so a walk is patient.
-NEAR_TIE, FAR_BEHIND = 1.0, 3.0
+# In standard errors of the difference between two candidates.
+NEAR_TIE = 1.0
+CLEAR_GAIN = 2.0  # To go below a default. Two fits also differ by chance, which the rows' spread does not show.
+FAR_BEHIND = 3.0  # To end a walk. A loss may rise a little along a ladder before it falls.
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,17 @@ class Choice:
     held_out_loss: dict[str, float]
 
     @classmethod
-    def among(cls, losses: Mapping[str, Array], default: str | None = None, weights: Array | None = None) -> Self:
+    def among(
+        cls,
+        losses: Mapping[str, Array],
+        default: str | None = None,
+        weights: Array | None = None,
+        margin: float = NEAR_TIE,
+    ) -> Self:
         """The best candidate, unless there is a `default` that it does not clearly beat. `losses` has each row's."""
         means = {name: float(np.average(rows, weights=weights)) for name, rows in losses.items()}
         best = min(means, key=means.__getitem__)
-        if default is None or clearly_worse(losses[default], losses[best], weights):
+        if default is None or clearly_worse(losses[default], losses[best], weights, margin):
             return cls(best, means)
         return cls(default, means)
 
@@ -36,12 +44,12 @@ class Choice:
 def walk(ladder: Sequence[str], default: str, row_losses: Callable[[str], Array]) -> Choice:
     """Go up the ladder from the `default` until a step is far behind. If none was clearly better, go down it."""
     start, losses = ladder.index(default), {default: row_losses(default)}
-    for direction in (ladder[start + 1 :], ladder[:start][::-1]):
+    for direction, margin in ((ladder[start + 1 :], NEAR_TIE), (ladder[:start][::-1], CLEAR_GAIN)):
         for name in direction:
             losses[name] = row_losses(name)
             if clearly_worse(losses[name], min(losses.values(), key=np.mean), margin=FAR_BEHIND):
                 break
-        choice = Choice.among({name: losses[name] for name in ladder if name in losses}, default)
+        choice = Choice.among({name: losses[name] for name in ladder if name in losses}, default, margin=margin)
         if choice.chosen != default:
             break
     return choice

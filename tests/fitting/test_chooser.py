@@ -54,3 +54,9 @@ def test_mere_overconfidence_costs_nothing(sharpness):
     labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
     found = Categorical.held_out_losses(softmax(sharpness * logits, axis=1), labels).mean()
     assert found == pytest.approx(log_loss(labels, softmax(logits, axis=1)), abs=2e-3)
+
+
+@pytest.mark.parametrize(("better", "chosen"), [("strong", "strong"), ("none", "mild")])
+def test_going_below_the_default_takes_more_evidence_than_going_above(better, chosen):
+    choice = walk(["none", "mild", "strong"], "mild", lambda name: (NOISE - 0.075) * (name == better))
+    assert choice.chosen == chosen
