@@ -92,7 +92,8 @@ def _wide(results: Results) -> str:
     peers = list(WIDE_PEERS[WIDE[0]])
 
     def line(name: str) -> list[Any]:
-        splits = results.measured([name], peers)
+        if not (splits := results.measured([name], peers)):
+            return [name, 0, *[None] * (len(peers) + 1), "Not measured yet"]
         errors = [_errors(100 * np.array(results.of(name, one, splits=splits))) for one in (OURS, *peers)]
         return [name, len(splits), *_cells(errors)]
 
@@ -100,16 +101,16 @@ def _wide(results: Results) -> str:
 
 
 def _ablation(results: Results) -> str:
-    def over_catboost(name: str, part: str | None) -> float:
+    def error(name: str, part: str | None) -> float:
         errors = results.of(name, OURS, "parts" if part else "test", ABLATED_SPLITS)
-        mean = np.mean([one[part] for one in errors] if part else errors)
-        return float(mean / np.mean(results.of(name, "CatBoost", splits=ABLATED_SPLITS)))
+        return float(np.mean([one[part] for one in errors] if part else errors))
 
-    def line(part: str | None) -> list[str]:
-        ratios = gmean([over_catboost(name, part) for name in NAMES]), over_catboost("madelon", part)
-        return [part or "The whole ensemble", *(f"{ratio:.3f}" for ratio in ratios)]
+    def line(part: str | None) -> list[Any]:
+        ratios = [error(name, part) / np.mean(results.of(name, "CatBoost", splits=ABLATED_SPLITS)) for name in NAMES]
+        return [part or "The whole ensemble", f"{gmean(ratios):.3f}", 100 * error("madelon", part)]
 
-    return table(["Error over CatBoost's", "Fifteen tables", "madelon"], map(line, [None, FREE, *PARTS, *PENALTIES]))
+    header = ["Model", "Error over CatBoost's, fifteen tables", "Error on madelon, %"]
+    return table(header, map(line, [None, FREE, *PARTS, *PENALTIES]))
 
 
 def _times(speed: dict[str, Any]) -> str:
