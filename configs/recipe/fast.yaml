@@ -24,7 +24,7 @@ imputation:
     inputs: automodel.fitting.regularizers.augmentation.Augmentation
     dropout: automodel.fitting.regularizers.dropout.Dropout
     penalty: automodel.fitting.regularizers.learned_penalty.LearnedPenalty
-  future_weight: null # the posterior's share in the targets; by default held-out rows choose it
+  future_weight: null # the posterior's share in the targets; by default 0.7, unless held-out rows favour 0
   multiples: [0.0, 0.1, 0.3, 0.6, 1.0] # of the learned penalty; held-out rows choose one. null leaves it unchecked
   inputs: generated # augmentation for images, where held-out rows gain from it; or observed
   bootstrap: false

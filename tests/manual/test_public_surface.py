@@ -23,7 +23,7 @@ from tests.toys import blobs, network
 
 PINNED = Path(__file__).with_name("public_surface.txt")
 NAMES = [*automodel.__all__, "AMTrainerCallback"]
-GROUPS = ("experiment", "data", "model", "method", "recipe", "trainer")
+GROUPS = ("experiment", "data", "model", "method", "recipe", "trainer", "encoder")
 
 
 def signature(function):

@@ -8,7 +8,8 @@ from automodel.fitting.regularizers.base import BaseRegularizer, Batch, Ladder, 
 from automodel.fitting.rows import moved
 from automodel.seeds import derive_seed
 
-WEIGHTS, DEFAULT_WEIGHT = (0.0, 0.7, 1.0), 0.7
+# Nothing higher is tried. The posterior was made from a trial's held-out rows, so more of it would always seem better.
+WEIGHT = 0.7
 
 
 class SoftTargets(BaseRegularizer):
@@ -18,7 +19,7 @@ class SoftTargets(BaseRegularizer):
         if not situation.noise_rate:
             raise NotTried("there is no evidence of wrong labels to learn from")
         given = situation.future_weight
-        return Ladder(WEIGHTS, DEFAULT_WEIGHT) if given is None else Ladder([given], given)
+        return Ladder([0.0, WEIGHT], WEIGHT) if given is None else Ladder([given], given)
 
     def on_batch(self, setting: float, batch: Batch) -> Batch:
         if batch.future is None or not setting:

@@ -82,7 +82,7 @@ class AMDataModule(PlainDataModule):
             gain. "observed" trains on the inputs as they are.
         transform: Your own augmentation, in place of random warps. It gets each batch of inputs, on the model's device.
         future_weight: For classes, the posterior's share in the targets that the weights learn from, from 0 to 1.
-            By default held-out rows choose it.
+            By default 0.7, unless held-out rows favour 0.
         regularizers: Changes to the regularisers that are tried, by name: {"dropout": None} takes one away, and
             {"noise": MyNoise} adds one of your own.
         encoder: A pretrained model for images, by a name such as "dinov2-small", a hub's name or a folder; or any
