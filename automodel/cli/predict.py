@@ -12,6 +12,7 @@ from typing import Any
 import yaml
 
 from automodel.cli.console import fail, show_messages, without_collections
+from automodel.cli.stopping import stoppable
 from automodel.errors import AutomodelError, InputError, unknown
 from automodel.runs.targets import make_importable, model_function
 
@@ -48,7 +49,8 @@ def predict() -> None:
     """The command `automodel-predict`."""
     show_messages()
     try:
-        run_prediction(sys.argv[1:])
+        with stoppable("No file is left half written."):
+            run_prediction(sys.argv[1:])
     except (AutomodelError, OSError) as error:
         fail(str(error))
 

@@ -30,13 +30,13 @@ def _rules(config: Config, given: Sequence[str], splits: DataSplits) -> Iterator
     elif config.encoder["name"] is None:
         yield "without an encoder", ("encoder.*",)
     if config.fine_tunes:
-        others = [key for key in given if key.startswith("imputation.") and key != "imputation.cache_dir"]
-        yield "in fine-tuning, whose imputers are heads on frozen features; model.backbone_rate=null takes it", others
+        unused = [key for key in given if key.startswith("imputation.") and key != "imputation.cache_dir"]
+        yield "in fine-tuning, whose imputers are heads on frozen features; model.backbone_rate=null takes it", unused
     else:
         yield "without pretrained weights, method=am and recipe=fast", ("model.backbone_rate",)
     if config.uses_heads:
-        others = [key for key in given if key.startswith(("method.", "recipe", "imputation.", "trainer."))]
-        yield "by the heads, which have their own way to fit", [key for key in others if key not in HEADS_KEYS]
+        unused = [key for key in given if key.startswith(("method.", "recipe", "imputation.", "trainer."))]
+        yield "by the heads, which have their own way to fit", [key for key in unused if key not in HEADS_KEYS]
     elif uses_estimator(config, splits):
         tree = config.model["_target_"] == TREE
         reason = f"by model={'tree' if tree else 'linear'}, which has its own way to fit"

@@ -57,7 +57,7 @@ def _wrong_fields(value: Any, form: Any, name: str) -> Iterator[str]:
             yield name
         for item in value:
             yield from _wrong_fields(item, form[0], name)
-    elif isinstance(form, dict):
+    elif isinstance(form, dict) and isinstance(value, dict):
         if "*" in form:
             form = dict.fromkeys(value, form["*"])
         elif value and name in (".inputs", ".inputs.columns"):

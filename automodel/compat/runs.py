@@ -36,7 +36,7 @@ _FAST: dict[str, list[Any]] = {
     "imputation.multiples": [[0.0, 0.3, 1.0]],
     **{f"imputation.imputer.{key}": [value] for key, value in _IMPUTER.items()},
 }
-FORMER_DEFAULTS: dict[tuple[int, str], dict[str, list[Any]]] = {
+FORMER_DEFAULTS: dict[tuple[int, str], dict[str, Any]] = {
     (2, "fast"): _FAST,
     (1, "fast"): _FAST | {"recipe.every": [8]} | {key: [value] for key, value in LACKED[1].items()},
     (1, "paper"): {"imputation.folds": [5], "imputation.ratios": [[2.0]]}

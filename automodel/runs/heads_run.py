@@ -3,6 +3,7 @@
 import logging
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -46,7 +47,7 @@ class HeadsRun:
             self.encoder.to(self.device)
         features, vocabularies = (self._texts if self.is_text else self._photos)(list(parts.values()), encoding)
         targets, rows = splits.train.tensors[1].numpy(), len(splits.train)
-        options = {"weights": splits.weights, "groups": splits.groups, "folds": config.imputation.folds}
+        options: dict[str, Any] = {"weights": splits.weights, "groups": splits.groups, "folds": config.imputation.folds}
         fitted = fit_heads(features[:rows], targets, splits.task, splits.classes, seed=config.seed, **options)
         shares = sorted(fitted.model_weights.items(), key=lambda item: -item[1])
         log.info("The heads are %s.", ", ".join(f"{share:.0%} {name}" for name, share in shares if share))

@@ -73,7 +73,7 @@ class TuningRun(NetworkRun):
         check_number("model.backbone_rate", rate := job.config.model["backbone_rate"], positive=True)
         super().__init__(job, splits, build_phases(job.config, splits, TuningModule))
         self.job, self.splits, self.module = job, splits, self.phases[-1].module
-        self.module.backbone_rate = rate  # type: ignore[assignment]
+        self.module.backbone_rate = rate
         _head(self.module.model)
 
     def fit(self) -> Outcome:
@@ -86,7 +86,7 @@ class TuningRun(NetworkRun):
         heads = self._start_from(features, np.arange(rows), self.module)
         frozen = {name: tensor.clone() for name, tensor in model.state_dict().items()}
         # Sets are calibrated on the frozen model, so it stays beside a fine-tuned one to make them.
-        kept = {WEIGHTS + name: tensor.numpy() for name, tensor in frozen.items()} | heads.units
+        kept: Any = {WEIGHTS + name: tensor.numpy() for name, tensor in frozen.items()} | heads.units
         imputation = replace(heads.imputation, models=(kept,) * (choice.chosen == TUNED))
         outcome = super().fit() if choice.chosen == TUNED else Outcome(Member(frozen, **heads.units), {}, None)
         metrics = {"seconds": time.perf_counter() - start, "choices": {"backbone": asdict(choice)}}

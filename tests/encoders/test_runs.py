@@ -1,16 +1,21 @@
 import html
 import json
 import pickle
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
+from hydra import compose, initialize_config_module
 from PIL import Image
 
 from automodel import AMClassifier, AMRegressor, Predictor
+from automodel.cli.config import read_config, register_resolvers
 from automodel.errors import InputError
+from automodel.locations import CONFIG_MODULE
 from automodel.runs.tuning_run import TuningRun
 from automodel.selection.chooser import Choice
 from automodel.serving.stored import StoredModel
@@ -168,3 +173,17 @@ def test_a_small_network_learns_from_pretrained_imputers_and_ships_without_them(
     assert max(int(Path(path).stem) for path in pd.read_csv("run/label_issues.csv").path[:3]) < 6
     Path("encoder").rename("gone")
     assert len(Predictor("run").predict("photos/red").prediction_set) == 30
+
+
+def test_a_backbone_run_of_an_earlier_release_keeps_its_settings():
+    arguments = ["experiment=images", "model=resnet18", "data.path=photos", "output_dir=run"]
+    register_resolvers()
+    with initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+        raw = compose("train", arguments)
+    old = asdict(read_config(raw, overrides=arguments).config)
+    del old["encoder"], old["model"]["backbone_rate"]
+    old["data"]["size"], old["recipe"]["epochs"] = 64, 15
+    Path("run").mkdir()
+    Path("run/config.yaml").write_text(yaml.safe_dump({"version": 2, **old}))
+    config = read_config(raw, overrides=arguments).config
+    assert (config.fine_tunes, config.data["size"], config.recipe.epochs) == (False, 64, 15)

@@ -51,4 +51,4 @@ def value_text(value: Any) -> str:
         return f"{value:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
     if not isinstance(value, float | np.floating):
         return str(value)
-    return f"{value:.0f}" if 1000 <= abs(value) < 10_000 else number(float(value), 4)  # as in the year 2024
+    return f"{value:.0f}" if 1000 <= abs(float(value)) < 10_000 else number(float(value), 4)  # as in the year 2024
