@@ -27,7 +27,8 @@ def write_report() -> None:
         PAGE,
         "more",
         f"With their true labels, `cifar10n` gets an estimate of {true[0]:.1f}% and `noisyag` of {true[1]:.1f}%. "
-        f"From {SIZES[0]:,} news items to {SIZES[1]:,},\nthe time grows {(many + encoding[1]) / (few + encoding[0]):.1f} "
+        f"From {SIZES[0]:,} news items to {SIZES[1]:,},\n"
+        f"the time grows {(many + encoding[1]) / (few + encoding[0]):.1f} "
         f"times with the encoding, and {many / few:.1f} times without it.",
     )
 
