@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from automodel.arrays import Array
-from automodel.estimation.options import Options
 from automodel.fitting.batches import FutureTargets
 from automodel.fitting.imputer import NetworkImputer
 from automodel.fitting.loop import Trial
@@ -125,7 +124,7 @@ class Imputing:
         """The winner, on every fold. Resampled imputers learn their λ as the paper's do, from the rows left out."""
         recipe = self.recipe
         if self.plan.resamples:
-            recipe = replace(recipe, paired=False, penalty=Options(**RESAMPLED_PENALTY))
+            recipe = replace(recipe, paired=False, penalty=RESAMPLED_PENALTY)
 
         def imputer(split: Split) -> Trial:
             trial = self._trial(split, recipe)

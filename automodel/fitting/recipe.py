@@ -13,8 +13,8 @@ from automodel.fitting.schedule import Schedule
 # A trial has the final fit's epochs, but at most this share of its steps, unless that leaves fewer than so many.
 STEP_SHARE, AFFORDABLE_STEPS = 1 / 16, 600
 # For what the user leaves open of an SGD or a λ that is the imputers' own.
-OWN_SCHEDULE = {"lr": 0.03, "momentum": 0.9, "lr_decay": None}
-RESAMPLED_PENALTY = {"rule": "mean", "every": 4}
+OWN_SCHEDULE: dict[str, Any] = {"lr": 0.03, "momentum": 0.9, "lr_decay": None}
+RESAMPLED_PENALTY = Options(rule="mean", every=4)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def test_a_run_folder_holds_the_result_and_weights_that_load_without_the_package
     assert f"Test error {metrics['test_error']:.2%}" in said.out
     penalty = metrics["choices"]["penalty"]
     assert list(penalty["held_out_loss"]) == ["× 0.1", "× 0.2"]
-    assert f"Penalty: {penalty['chosen']}" in said.err
+    assert f"Penalty: {penalty['chosen']}".replace("×", "x") in said.err
     assert "observed" in metrics["choices"]["inputs"]["held_out_loss"]
     assert "× 0.2" in (RUN / "report.html").read_text()
     model = nn.Sequential(nn.Flatten(), nn.Linear(64, 16), nn.ReLU(), nn.Linear(16, 16), nn.ReLU(), nn.Linear(16, 10))
@@ -186,7 +186,7 @@ def test_kill_9_in_each_phase_ends_with_the_weights_of_an_unbroken_run(run):
     ]
     options += ["imputation.imputer.epochs=12", "recipe.warmup.epochs=8", "recipe.epochs=8", "recipe.every=2"]
     arguments = [*options, "imputation.cache_dir=cache"]
-    for sign in ("cache/*.npz", "run/checkpoints/warmup.ckpt", "run/checkpoints/last.ckpt"):
+    for sign in ("run/checkpoints/warmup.ckpt", "cache/*.npz", "run/checkpoints/last.ckpt"):
         program = Program(SCRIPT, *SMALL, "output_dir=run", *arguments)
         while program.process.is_alive() and not list(Path().glob(sign)):
             time.sleep(0.01)

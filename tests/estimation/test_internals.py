@@ -70,6 +70,11 @@ def test_loader_with():
 
 def test_no_other_module_of_the_step_reaches_for_a_private_name():
     root = Path(internals.__file__).parents[1]
-    for path in [*root.glob("estimation/*.py"), *root.glob("networks/callback/*.py"), root / "networks/schedule.py"]:
+    others = ["integrations/huggingface.py", *(f"fitting/{name}.py" for name in ("parameters", "schedule", "traces"))]
+    for path in [
+        *root.glob("estimation/*.py"),
+        *root.glob("integrations/lightning/callback/*.py"),
+        *map(root.joinpath, others),
+    ]:
         if path.name != "internals.py":
             assert not re.findall(r"(?<!\bself)\._[a-z]\w*|attr\(.*\"_[a-z]\w*", path.read_text(encoding="utf-8")), path

@@ -50,15 +50,6 @@ class FrameEncoding:
         vars(self).update(frame_encoding_state(state))
         self.__post_init__()
 
-    @staticmethod
-    def fit(frame: pd.DataFrame) -> "FrameEncoding":
-        """Without a target, which leaves every score at 0. `learn_frame` takes one."""
-        return learn_frame(frame, np.zeros(len(frame))).encoding
-
-    def transform(self, frame: pd.DataFrame) -> Array:
-        """As `encode`, without the warnings."""
-        return self.encode(frame)[0]
-
     def texts(self, frame: pd.DataFrame) -> dict[str, list[str]]:
         """The columns of free text, as they were written."""
         table, names = _table(frame), [column["name"] for column in self.columns if column["kind"] == "text"]

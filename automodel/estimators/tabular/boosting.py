@@ -40,7 +40,8 @@ def boosting_candidates(
     booster = _Booster(problem)
     folds = [fold._replace(inputs=booster.binned(fold.inputs)) for fold in problem.folds]
     models: Sequence[Any] = [None] * len(folds)
-    candidates, losses = {}, {0: stacked_losses(problem, others)}
+    candidates: dict[int, Candidate] = {}
+    losses = {0: stacked_losses(problem, others)}
     for checks in STAGES:
         calls = (delayed(booster.extend)(model, fold, checks) for model, fold in zip(models, folds, strict=True))
         models, scores = zip(*Parallel(n_jobs)(calls), strict=True)

@@ -26,7 +26,7 @@ class FinalBatches:
     """
 
     def __init__(self, trainer: Any, mix: Mix, task: Task, imputation: Imputation | None) -> None:
-        module, future = trainer.lightning_module, imputation and future_targets(imputation)
+        module, future = trainer.lightning_module, None if imputation is None else future_targets(imputation)
         soft = isinstance(module, ReadsSoftTargets) and module.reads_soft_targets()
         self._server = BatchServer(mix, task, future, soft, trainer.strategy.root_device)
         self._trainer, self._steps = trainer, planned_steps(trainer) or math.inf
