@@ -9,7 +9,7 @@ from scripts.bench.tasks import TASKS
 from scripts.store import DOCS, RESULTS, ROOT, Store
 from scripts.tables import cell, fill_section, table
 
-NAMES = ("mnist6k", "mnist6k_30", "flipped", "bank-marketing", "wine-red", "concrete")
+NAMES = ("mnist6k_30", "flipped", "bank-marketing", "wine-red", "concrete")
 VARIANTS: dict[str, dict[str, Any]] = {
     "The defaults": {},
     "No learned penalty": {"multiples": [0]},

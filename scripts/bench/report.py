@@ -73,7 +73,7 @@ class TaskResults:
     def time(self, method: str) -> float | None:
         """Over a plain run's. A search costs its starting grid, on five sixths of the rows, and the final fit."""
         own, fits = self.runs(method).get(0), 1 + len(grid(self.task, method)[1]) * (1 - VALIDATION_SHARE)
-        return fits * own["seconds"] / own["plain_seconds"] if own else None
+        return fits * own["seconds"] / own["plain_seconds"] if own and own["seconds"] else None
 
     def chosen(self, name: str) -> str:
         """What the trials chose at each seed, or once if it was the same at all."""
@@ -123,10 +123,11 @@ def _observed(item: TaskResults) -> str:
 
 def _summary(started: Sequence[TaskResults]) -> str:
     lines, real = [], [item for item in started if item.name in real_tables.NAMES]
+    images = [item for item in started if item.task.images]
     for title, method, other, tasks in (
         ("Plain training's", "am", "plain", started),
         ("The sweep's", "am", "sweep", started),
-        ("The sweep's, when it gets our generated inputs too", "am", "l2_generated", started),
+        ("The sweep's on images, when it gets our generated inputs too", "am", "l2_generated", images),
         ("Plain training's, when we generate no inputs", "am_observed", "plain", started),
         ("The sweep's, when we generate no inputs", "am_observed", "sweep", started),
         ("The best of L2, dropout and ELR, when we generate no inputs", "am_observed", "best peer", started),
