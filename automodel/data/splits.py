@@ -38,7 +38,9 @@ class IndexedRows(TensorDataset):
 class Source:
     """The data in the user's terms. `inputs` says, in plain values, how new data becomes the model's input.
 
-    `notes` say how the data was read, and `warnings` what may be wrong with it.
+    `class_names` names the model's outputs: the classes, or the columns of several targets. One number has none.
+    `order` is the column of times, if there is one. `notes` say how the data was read, and `warnings` what may be wrong
+    with it.
     """
 
     title: str = ""
@@ -48,11 +50,15 @@ class Source:
     notes: Sequence[str] = ()
     feature_names: Sequence[str] = ()
     warnings: Sequence[str] = field(default=(), repr=False)
+    order: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
 class DataSplits:
-    """`classes` is 1 for regression. `origin` says where in the user's files each training row is.
+    """`classes` is the number of outputs. `origin` says where in the user's files each training row is.
+
+    `task` is classification, regression, multilabel or multioutput. Unless given, it is regression for one output and
+    classification for more. For rows in time, `order`, `val_order` and `test_order` hold each row's date or number.
 
     `weights` says how much each training row counts, and `val_weights` and `test_weights` do so for the other sets.
     None means that all count alike. `unknown_label_share` of the user's test rows have a label that is none of the
@@ -78,11 +84,14 @@ class DataSplits:
     test_values: pd.DataFrame | None = None
     texts: pd.DataFrame | None = None
     scoring: Scoring | None = None
+    task: str = ""
+    order: Array | None = None
+    val_order: Array | None = None
+    test_order: Array | None = None
 
-    @property
-    def task(self) -> str:
-        """Classification or regression."""
-        return "regression" if self.classes == 1 else "classification"
+    def __post_init__(self) -> None:
+        if not self.task:
+            object.__setattr__(self, "task", "regression" if self.classes == 1 else "classification")
 
     @property
     def input_shape(self) -> tuple[int, ...]:
