@@ -20,15 +20,14 @@ NAME_KEYS = {
     "output_dir",
     "imputation.cache_dir",
     "imputation.scheduler",
-    *(f"data.{key}" for key in ("path", "test_path", "root", "target", "group", "sheet", "delimiter", "decimal")),
-    "data.labels",
+    *(f"data.{key}" for key in ("path", "test_path", "root", "labels", "sheet", "delimiter", "decimal")),
+    *(f"data.{key}" for key in ("target", "group", "weight", "order")),
     "encoder.name",
     "encoder.revision",
-    "data.weight",
 }
 LIST_KEYS = {
     f"data.{key}"
-    for key in ("numbers", "categories", "dates", "texts", "identifiers", "ignore", "missing", "not_missing")
+    for key in ("target", "numbers", "categories", "dates", "texts", "identifiers", "ignore", "missing", "not_missing")
 }
 # A name in quotes, or what stands between commas. In a list, it may hold brackets that pair up, as in mass [kg].
 _IN_QUOTES = r"""\s*(?:'(?:\\.|[^'])*'|"(?:\\.|[^"])*")"""
@@ -57,7 +56,7 @@ def quote_names(arguments: Sequence[str]) -> list[str]:
                 text = LISTED_NAME.sub(_quoted, text)
             elif sweep and "," in text:
                 text = text if text.startswith("choice(") else SWEPT_NAME.sub(_quoted, text)
-            elif text[0] not in "'\"" and not (name in LIST_KEYS and "," in text):
+            elif text[0] not in "'\"" and (name in NAME_KEYS or "," not in text):
                 text = QuotedString(text, Quote.single).with_quotes()
         quoted.append(f"{key}{equals}{text}")
     return quoted

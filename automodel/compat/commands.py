@@ -39,7 +39,7 @@ def translated(config: Config, given: Sequence[str]) -> Config:
     if not config.uses_ensemble:
         # A `_target_` that is put in the ensemble's place gets the MLP's keys.
         return replace(config, model=_mlp(config, given)) if config.model.keys() >= ENSEMBLE.keys() else config
-    values = flatten({section: asdict(config)[section] for section in NETWORK_SECTIONS})
+    values = flatten({name: section for name, section in asdict(config).items() if name in NETWORK_SECTIONS})
     changed = {key: value for key, value in values.items() if value != DEFAULTS.get(key)}
     if others := [f"{key}={value}" for key, value in changed.items() if not _ensemble_takes(key, value)]:
         groups = [item.replace(".name=", "=") for item in others if item.startswith(("method.name=", "recipe.name="))]

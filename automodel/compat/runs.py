@@ -26,15 +26,17 @@ log = logging.getLogger(__name__)
 
 # The keys that a version lacked, with the values that do what it did. Any other new key keeps today's default.
 LACKED = {1: {"imputation.future_weight": 0.0, "imputation.multiples": None, "imputation.inputs": "observed"}, 2: {}}
+# The imputers' settings in both versions, in the order in which a cache's key spelt them.
+FORMER_IMPUTER = {"epochs": None, "lr": 0.03, "momentum": 0.9, "lr_decay": None, "penalty": "l1", "per": "weight"}
+FORMER_IMPUTER |= {"rule": "mean", "every": 4, "strength_lr": None, "initial_strength": 0.0, "floor": None}
+FORMER_IMPUTER |= {"biases": False}
 # For each version and recipe, the defaults that have changed since. Some depended on the experiment.
-_IMPUTER = {"penalty": "l1", "per": "weight", "rule": "mean", "lr": 0.03, "momentum": 0.9, "every": 4}
-_IMPUTER |= {"initial_strength": 0.0, "biases": False}
 _FAST: dict[str, list[Any]] = {
     "recipe.every": [16],
     "imputation.ratios": [[1.0], [2.0]],
     "imputation.future_weight": [0.7],
     "imputation.multiples": [[0.0, 0.3, 1.0]],
-    **{f"imputation.imputer.{key}": [value] for key, value in _IMPUTER.items()},
+    **{f"imputation.imputer.{key}": [value] for key, value in FORMER_IMPUTER.items()},
 }
 FORMER_DEFAULTS: dict[tuple[int, str], dict[str, Any]] = {
     (2, "fast"): _FAST,

@@ -5,6 +5,7 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import partial, reduce
 from pathlib import Path
 from typing import Any, Self
@@ -19,11 +20,22 @@ from automodel.errors import InputError, check_choice, check_number
 from automodel.serving.inputs import NewData, Reader, Rows, make_reader
 from automodel.serving.model import CPU, FittedModel, cpu_by_default, find_device, on_device
 from automodel.serving.stored import BUILDERS, DESCRIPTION, IMPUTERS, WEIGHTS, StoredModel
-from automodel.uncertainty.conformal import Forecast
 
 log = logging.getLogger(__name__)
 
 CHUNK_BYTES = 64 << 20  # of input, for each turn through all the models
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """`values` are probabilities or numbers, and `region` a mask of classes or labels, or the two ends of intervals.
+
+    `unlike` is the warning, if the rows as a whole are unlike the training rows.
+    """
+
+    values: Array
+    region: Array | None
+    unlike: str | None = None
 
 
 class Predictor:

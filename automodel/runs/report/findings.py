@@ -13,8 +13,7 @@ from automodel.data.splits import DataSplits
 from automodel.data.text import beside
 from automodel.fitting.tasks import make_task
 from automodel.imputation.record import Imputation
-from automodel.serving.predictor import Predictor
-from automodel.uncertainty.conformal import Forecast
+from automodel.serving.predictor import Forecast, Predictor
 
 LEVEL = 0.9
 

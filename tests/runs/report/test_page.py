@@ -24,7 +24,7 @@ from automodel.runs.report.findings import Findings
 from automodel.runs.report.page import write_report
 from automodel.runs.report.targets import PARTS
 from automodel.runs.report.wording import number, percent
-from automodel.uncertainty.conformal import Forecast
+from automodel.serving.predictor import Forecast
 from tests.commands import NO_TRIALS
 from tests.data.samples import shop
 from tests.data.tables.helpers import CLEAN, load
