@@ -5,6 +5,8 @@ import math
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
+NO_MASKS = "For masks or sequences as targets, use AMCallback alone, with your own loaders."
+
 
 class AutomodelError(Exception):
     """A failure whose message names its cause and its remedy. The command line prints it without a traceback."""

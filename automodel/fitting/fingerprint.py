@@ -13,6 +13,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from automodel.errors import InputError
+from automodel.fitting.fields import call_model
 from automodel.fitting.imputer import NetworkImputer, fresh_model
 from automodel.fitting.randomness import forked_randomness
 from automodel.fitting.regularizers.augmentation import Transform, try_transform
@@ -63,10 +64,10 @@ def probe(model: nn.Module, read_inputs: Callable[[], Any]) -> list[Tensor]:
     with forked_randomness(0, next(model.parameters()).device):
         inputs = read_inputs()
         try:
-            outputs = [model.eval()(inputs)]
+            outputs = [call_model(model.eval(), inputs)]
             with preserved_state(model):
-                outputs.append(model.train()(inputs))
-        except (RuntimeError, TypeError, IndexError) as error:
+                outputs.append(call_model(model.train(), inputs))
+        except (RuntimeError, TypeError, LookupError, AttributeError) as error:
             raise InputError(f"The model from model_fn fails on the first rows: {error}. Match it to x.") from error
     if not isinstance(outputs[0], Tensor):
         raise InputError(f"The model must return a tensor, not a {type(outputs[0]).__name__}. Wrap it so that it does.")

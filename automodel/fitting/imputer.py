@@ -47,7 +47,9 @@ class NetworkImputer:
 
     def _fit(self, trial: Trial, device: torch.device) -> Fold:
         task = make_task(self.task)
-        task.adapt(self.rows.targets[trial.future])
+        if not len(self.rows.counted(trial.current)):
+            raise InputError("All the rows outside one fold have a weight of 0. Give more rows a positive weight.")
+        task.adapt(self.rows.targets[self.rows.counted(trial.future)])
         # The caller may be inside `trainer.test`, or `torch.no_grad`.
         with forked_randomness(trial.seed, device), torch.inference_mode(False), torch.enable_grad():
             fit = Fit(self.model_fn().to(device), task, self.rows, trial, self.num_workers)

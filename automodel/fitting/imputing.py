@@ -31,12 +31,10 @@ USUAL_TRIALS = 8  # for the progress bar
 
 
 class Imputed(NamedTuple):
-    """`own` has imputers of the model's own kind, with their weights, if those are kept. A run's sets and intervals
-    need them, since a pretrained encoder's errors say nothing of the model's."""
+    """The imputed future, and the regularisers that the trials chose."""
 
     imputation: Imputation
     decision: Decision
-    own: Imputation | None
 
 
 @dataclass(frozen=True)
@@ -56,12 +54,14 @@ class Imputing:
     regularizers: Mapping[str, BaseRegularizer]
     situation: Situation
 
-    def run(self, fitter: FoldFitter, known: Imputation | None = None) -> Imputed:
+    def run(self, fitter: FoldFitter, known: Imputation | None = None, pretrained: bool = False) -> Imputed:
         """Hold the trials, and impute with the winner, unless the imputation is `known`.
 
         Wrong labels change what the final fit trains on, so if there are any the trials start again with the posterior.
+        Sets and intervals need imputers of the model's own kind, which are added if the known ones are `pretrained`.
         """
-        trials, imputation, decision = Trials(fitter, self._trials(), self.targets()), known, None
+        weights = self.imputer.rows.weights
+        trials, imputation, decision = Trials(fitter, self._trials(), self.targets(), weights), known, None
         if imputation is None:
             decision = trials.decide(self.regularizers, self.situation)
             # An imputer is itself a trial, so no near tie need be given away. The best has learnt the least noise.
@@ -74,11 +74,9 @@ class Imputing:
             situation = replace(situation, noise_rate=imputation.noise_rate)
         if decision is None or situation.noise_rate:
             decision = trials.decide(self.regularizers, situation)
-        own = imputation if imputation.models else None
-        if own is None and self.imputer.keep_weights:
-            own = self._impute(fitter, decision.mix)
+        own = self._impute(fitter, decision.mix) if pretrained else None
         cached_seconds = fitter.cached_seconds + (known.cached_seconds if known else 0)
-        return Imputed(replace(imputation, cached_seconds=cached_seconds), decision, own)
+        return Imputed(replace(imputation, cached_seconds=cached_seconds, weights=weights, own=own), decision)
 
     @contextmanager
     def fitter(

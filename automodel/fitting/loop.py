@@ -15,6 +15,7 @@ from automodel.estimation.learner import PenaltyLearner
 from automodel.estimation.options import default_floor
 from automodel.estimation.scaling import divided, loss_scale
 from automodel.fitting.batches import BatchServer, FutureTargets
+from automodel.fitting.fields import call_model
 from automodel.fitting.optimizers import fuse
 from automodel.fitting.recipe import Recipe
 from automodel.fitting.regularizers import Batch
@@ -79,7 +80,7 @@ class Fit:
         dtype = AUTOCAST_TYPES.get(self._trial.recipe.precision)
         autocast: AbstractContextManager[Any] = torch.autocast(self._device.type, dtype) if dtype else nullcontext()
         with autocast:
-            outputs = self.model(model_inputs(inputs, self.model))
+            outputs = call_model(self.model, model_inputs(inputs, self.model))
         return outputs.float() if dtype else outputs
 
     def _step(self, current: Iterator[Batch], future: Iterator[Batch]) -> None:
@@ -124,7 +125,7 @@ class Fit:
         """Pass after pass, in full batches. Every candidate gets the same ones."""
         trial, seed = self._trial, derive_seed(self._trial.seed, stream)
         size, rng = min(trial.recipe.batch_size, len(trial.current), len(trial.future)), np.random.default_rng(seed)
-        passes = (rng.permutation(rows)[: len(rows) // size * size].reshape(-1, size) for _ in count())
+        passes = (self._rows.epoch(rows, rng)[: len(rows) // size * size].reshape(-1, size) for _ in count())
         places, wanted = tee(batch for one in passes for batch in one)
         batches = indexed_batches(self._rows, wanted, self._num_workers)
         for index, (place, (inputs, targets)) in enumerate(zip(places, batches, strict=True)):

@@ -5,13 +5,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset, TensorDataset, default_collate
+from torch.utils.data import IterableDataset, TensorDataset, default_collate
 
-from automodel.errors import InputError
+from automodel.arrays import Array
+from automodel.errors import NO_MASKS, InputError
 from automodel.fitting.randomness import forked_randomness, random_state_digest
+from automodel.imputation.weights import drawn_rows
 
 CHUNK, PROBE_ROWS = 256, 4
 MAX_HELD_BYTES = 2 << 30
@@ -26,6 +29,7 @@ class Rows:
     inputs: Tensor | None
     targets: Tensor
     fingerprint: str
+    weights: Array | None = None
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -40,6 +44,21 @@ class Rows:
             return [default_collate([self.dataset[int(index)][0] for index in indices]), self.targets[rows]]
         return [self.inputs.index_select(0, rows), self.targets.index_select(0, rows)]
 
+    def weighted(self, weights: Array | None) -> Self:
+        """With a weight for each row, or as they are."""
+        if weights is None:
+            return self
+        digest = hashlib.sha256(weights.tobytes()).hexdigest()
+        return replace(self, weights=weights, fingerprint=self.fingerprint + digest)
+
+    def counted(self, places: Array) -> Array:
+        """Those of these rows that have some weight."""
+        return places if self.weights is None else places[self.weights[places] > 0]
+
+    def epoch(self, places: Array, rng: np.random.Generator) -> Array:
+        """One shuffled pass over these rows."""
+        return rng.permutation(places if self.weights is None else places[drawn_rows(self.weights[places], rng)])
+
     def first_inputs(self) -> Any:
         """A batch of a few rows, which is the same each time."""
         with forked_randomness(0):
@@ -47,7 +66,8 @@ class Rows:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """As arrays, which joblib shares between its processes, and which name no GPU of this machine."""
-        return _unpickled_rows, (self.dataset, _portable(self.inputs), _portable(self.targets), self.fingerprint)
+        tensors = _portable(self.inputs), _portable(self.targets)
+        return _unpickled_rows, (self.dataset, *tensors, self.fingerprint, self.weights)
 
     def on(self, device: torch.device) -> Self:
         """On the GPU if it fits there. Otherwise it stays, and each batch is moved."""
@@ -80,8 +100,8 @@ def _portable(tensor: Tensor | None) -> Any:
     return tensor.detach().cpu() if tensor.dtype == torch.bfloat16 else tensor.numpy(force=True)
 
 
-def _unpickled_rows(dataset: Any, inputs: Any, targets: Any, fingerprint: str) -> Rows:
-    return Rows(dataset, None if inputs is None else torch.as_tensor(inputs), torch.as_tensor(targets), fingerprint)
+def _unpickled_rows(dataset: Any, inputs: Any, targets: Any, *rest: Any) -> Rows:
+    return Rows(dataset, None if inputs is None else torch.as_tensor(inputs), torch.as_tensor(targets), *rest)
 
 
 def model_inputs(inputs: Any, model: torch.nn.Module) -> Any:
@@ -92,19 +112,24 @@ def model_inputs(inputs: Any, model: torch.nn.Module) -> Any:
     return apply_to_collection(inputs, Tensor, model_inputs, model, allow_frozen=True)
 
 
+def flat_if_single(targets: Tensor) -> Tensor:
+    """In shape (rows,), or (rows, targets) if there are several."""
+    return targets.reshape(len(targets), -1).squeeze(1)
+
+
 def check_dataset(dataset: object, name: str) -> int:
     """Its length, once it is clear that it can be indexed and has rows."""
     if isinstance(dataset, IterableDataset) or not (hasattr(dataset, "__getitem__") and hasattr(dataset, "__len__")):
         raise InputError(
-            f"The {name} must be a map-style dataset of (x, y), with a length; got {type(dataset).__name__}. "
-            "For a stream or a DataLoader, use AMCallback alone."
+            f"The {name} must be a map-style dataset of pairs (x, y) or of dicts, with a length; got "
+            f"{type(dataset).__name__}. For a stream or a DataLoader, use AMCallback alone."
         )
     if len(dataset) == 0:
         raise InputError(f"The {name} has no rows. Give it some, or leave it out.")
     return len(dataset)
 
 
-def read_rows(dataset: Dataset[Any], name: str) -> Rows:
+def read_rows(dataset: Any, name: str) -> Rows:
     """One pass over the data, under a fixed seed so that random augmentation hashes alike each time."""
     digest, held, targets, start, size = hashlib.blake2b(digest_size=20), [], [], 0, 0
     is_tensors = type(dataset) is TensorDataset and len(dataset.tensors) == 2
@@ -113,7 +138,7 @@ def read_rows(dataset: Dataset[Any], name: str) -> Rows:
         untouched = random_state_digest()
         for inputs, labels in _chunks(dataset, name):
             for tensor in [*_tensors(inputs), labels]:
-                _check_finite(tensor, start, name)
+                _check_finite(tensor, start, name, "y" if tensor is labels else "x")
                 hash_tensor(digest, tensor)
                 size += tensor.nbytes
             if not isinstance(inputs, Tensor):
@@ -142,13 +167,20 @@ def _chunks(dataset: Any, name: str) -> Iterator[tuple[Any, Tensor]]:
             except (TypeError, RuntimeError) as error:
                 raise InputError(
                     f"Rows {start} to {start + len(items) - 1} of the {name} cannot be stacked into a batch: {error}. "
-                    "Make every x a tensor of one shape, for example with a transform."
+                    f"Make every x a tensor of one shape, for example by padding or with a transform. {NO_MASKS}"
                 ) from error
         if not isinstance(batch, tuple | list) or len(batch) != 2:
-            raise InputError(f"Each row of the {name} must be a pair (x, y). Wrap the dataset so that it gives pairs.")
+            raise InputError(
+                f"Each row of the {name} must be a pair (x, y), or a dict. Wrap the dataset so that it is."
+            )
         inputs, labels = batch
-        if not isinstance(labels, Tensor) or labels.numel() != len(labels):
-            raise InputError(f"Each y in the {name} must be one number: a target, or a class's index from 0.")
+        if isinstance(labels, list) and labels and all(isinstance(one, Tensor) for one in labels):
+            labels = torch.stack(labels, dim=1)  # Each y was a list.
+        if not isinstance(labels, Tensor) or not labels.numel() or (labels.ndim > 2 and labels[0].numel() > 1):
+            raise InputError(
+                f"Each y in the {name} must be one number, such as a class's index from 0, or a vector of labels or "
+                f"numbers. {NO_MASKS}"
+            )
         yield inputs, labels
 
 
@@ -158,10 +190,11 @@ def _tensors(inputs: Any) -> list[Tensor]:
     return found
 
 
-def _check_finite(tensor: Tensor, start: int, name: str) -> None:
+def _check_finite(tensor: Tensor, start: int, name: str, part: str) -> None:
     if tensor.is_floating_point() and not (finite := tensor.isfinite()).all():
-        row = start + int((~finite).nonzero()[0, 0])
-        raise InputError(f"Row {row} of the {name} holds NaN or infinity. Fill in or remove such values first.")
+        row, *place = (~finite).nonzero()[0].tolist()
+        column = f", in column {place[0]} of its {part}" if len(place) == 1 else ""
+        raise InputError(f"Row {start + row} of the {name} holds NaN or infinity{column}. Fill in or remove it first.")
 
 
 def hash_tensor(digest: "hashlib.blake2b", tensor: Tensor) -> None:

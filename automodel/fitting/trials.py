@@ -29,12 +29,14 @@ class Trials:
     Attributes:
         trials: The fits that each candidate gets, but for their regularisers.
         targets: The given ones, of all rows.
-        noise_matrix: How those err, if they do. A candidate is then judged on the true classes that they point to.
+        weights: How much each row counts, if they differ.
+        noise_matrix: How the targets err, if they do. A candidate is then judged on the classes that they point to.
     """
 
     fitter: FoldFitter
     trials: Sequence[Trial]
     targets: Array
+    weights: Array | None = None
     noise_matrix: Array | None = None
     _tried: list[tuple[float, Mix]] = field(default_factory=list, init=False)
 
@@ -63,16 +65,26 @@ class Trials:
         named, default = {regularizer.describe(item): item for item in settings}, regularizer.describe(current)
         if len(named) == 1 or default not in named:
             return mix, Choice(default, {})
-        choice = walk(list(named), default, lambda label: self._row_losses(mix.changed(name, named[label])))
+        choice = walk(
+            list(named), default, lambda label: self._row_losses(mix.changed(name, named[label])), self._judged_weights
+        )
         return mix.changed(name, named[choice.chosen]), choice
 
     def _row_losses(self, mix: Mix) -> Array:
         """A row that is held out in several rounds counts once, with its mean loss."""
         folds = self.fitter.folds([replace(trial, mix=mix) for trial in self.trials], remember=True)
-        rows = np.concatenate([trial.held_out for trial in self.trials])
-        predictions = np.concatenate([fold.predictive.expectation() for fold in folds])
+        rows, predictions = self._held_out, np.concatenate([fold.predictive.expectation() for fold in folds])
         losses = folds[0].predictive.held_out_losses(predictions, self.targets[rows], self.noise_matrix)
         _, places, counts = np.unique(rows, return_inverse=True, return_counts=True)
         by_row = np.bincount(places, losses) / counts
-        self._tried.append((by_row.mean(), mix))
+        self._tried.append((np.average(by_row, weights=self._judged_weights), mix))
         return by_row
+
+    @property
+    def _held_out(self) -> Array:
+        return np.concatenate([trial.held_out for trial in self.trials])
+
+    @property
+    def _judged_weights(self) -> Array | None:
+        weights = None if self.weights is None else self.weights[np.unique(self._held_out)]
+        return weights if weights is not None and weights.any() else None

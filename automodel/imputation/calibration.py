@@ -17,5 +17,5 @@ class Calibration:
 
 def measure_calibration(cdf_values: Array) -> Calibration:
     """Test the values against the uniform distribution."""
-    result = kstest(cdf_values, "uniform")
+    result = kstest(cdf_values.ravel(), "uniform")
     return Calibration(float(result.statistic), float(result.pvalue))

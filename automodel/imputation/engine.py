@@ -15,9 +15,10 @@ from automodel.arrays import Array
 from automodel.errors import AutomodelError, DivergenceError
 from automodel.imputation.calibration import measure_calibration
 from automodel.imputation.execution.cache import Fold, FoldCache, fold_key
+from automodel.imputation.forward import ForwardImputation
 from automodel.imputation.predictive import Predictive
 from automodel.imputation.record import Imputation
-from automodel.imputation.splits import Plan, Split
+from automodel.imputation.splits import Plan, Split, judged_rows
 from automodel.seeds import derive_seed
 
 Imputer = Callable[[Split], Predictive | Fold]
@@ -52,21 +53,23 @@ def impute_with(
     first = [splits(0, ratio) for ratio in plan.candidates]
     fitted = fitter.rounds(first + (later_rounds(plan.candidates[0]) if count == 1 else []))
     trials = fitted[:count]
-    cdf_values = [_cdf_values(trial.predictive, targets, plan) for trial in trials]
+    judged = judged_rows(first[0], len(targets))
+    cdf_values = [_cdf_values(trial.predictive, targets[judged], plan) for trial in trials]
     tests = [measure_calibration(values) for values in cdf_values]
     best = int(np.argmin([test.statistic for test in tests]))
     ratio = plan.candidates[best]
 
     rounds = [trials[best], *(fitted[1:] if count == 1 else fitter.rounds(later_rounds(ratio)))]
-    return Imputation(
+    found = Imputation(
         ratio=ratio,
         calibration=dict(zip(plan.candidates, tests, strict=True)),
         cdf_values=cdf_values[best],
-        targets=targets,
+        targets=targets[judged],
         rounds=tuple(one.predictive for one in rounds),
         cached_seconds=fitter.cached_seconds,
         models=tuple(model for one in rounds for model in one.models if model),
     )
+    return ForwardImputation.around(found, judged, targets)
 
 
 def impute_and_stack(
@@ -81,10 +84,13 @@ def impute_and_stack(
     """For imputers that predict with many models at once. `stack` turns their rounds into one distribution a row."""
     codes, (ratio,) = plan.group_codes(len(targets), groups), plan.candidates
     fitter = FoldFitter(imputer, n_jobs=n_jobs)
-    fitted = fitter.rounds([plan.splits(codes, index, ratio) for index in range(plan.rounds)])
+    splits = [plan.splits(codes, index, ratio) for index in range(plan.rounds)]
+    fitted, judged = fitter.rounds(splits), judged_rows(splits[0], len(targets))
     rounds = tuple(stack([one.predictive for one in fitted]))
     models = tuple(model for one in fitted for model in one.models if model)
-    return Imputation.from_rounds(rounds, targets, plan, models=models)
+    return ForwardImputation.around(
+        Imputation.from_rounds(rounds, targets[judged], plan, models=models), judged, targets
+    )
 
 
 def _cdf_values(predictive: Predictive, targets: Array, plan: Plan) -> Array:

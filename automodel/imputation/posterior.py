@@ -42,9 +42,9 @@ class LabelPosterior:
     doubt: Array
     suspicion: Array
 
-    def describe(self, probabilities: Array, labels: Array) -> str:
-        """What can honestly be said of the wrong labels, given the out-of-fold `probabilities`."""
-        rate, disputed = self.doubt.mean(), np.mean(probabilities.argmax(axis=1) != labels)
+    def describe(self, guesses: Array, labels: Array) -> str:
+        """What can honestly be said of the wrong labels, given the likeliest ones out of fold."""
+        rate, disputed = self.doubt.mean(), np.mean(guesses != labels)
         unseen = "Labels that are wrong in a consistent way, as by a rule, cannot be found."
         if rate > 0:
             return f"At least about {100 * rate:.2g}% of the training labels are wrong. {unseen}"

@@ -5,9 +5,9 @@ and the sets or intervals. The base class does these for one number a row.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import ndtr, softmax
@@ -18,6 +18,7 @@ from automodel.selection.temperature import fit_temperature
 from automodel.uncertainty.conformal import RegionCalibration
 from automodel.uncertainty.intervals import IntervalCalibration
 from automodel.uncertainty.sets import SetCalibration
+from automodel.uncertainty.shift import UsualPredictions
 from automodel.uncertainty.spread import tail_chance
 
 if TYPE_CHECKING:
@@ -28,6 +29,8 @@ WRONG, HARD, TOO_SMALL, FINE = "probably wrong", "hard to predict", "too small t
 
 class Predictive(ABC):
     """A family is a dataclass whose fields are arrays, with the rows along their first axis."""
+
+    region_name: ClassVar[str] = "intervals"
 
     @abstractmethod
     def expectation(self) -> Array:
@@ -40,6 +43,15 @@ class Predictive(ABC):
     @abstractmethod
     def sample(self, rng: np.random.Generator) -> Array:
         """One target for each row."""
+
+    def certain(self, targets: Array) -> "Predictive":
+        """Distributions like these, that leave no doubt of the `targets`."""
+        return Gaussian(targets, np.zeros(targets.shape))
+
+    @staticmethod
+    def best_guess(predictions: Array) -> Array:
+        """The one target that each prediction stands for."""
+        return predictions
 
     @staticmethod
     def held_out_losses(predictions: Array, targets: Array, noise_matrix: Array | None = None) -> Array:
@@ -63,13 +75,17 @@ class Predictive(ABC):
         trust = np.sqrt(1 - error / np.var(targets)) if error < np.var(targets) else 0.0
         return Gaussian(means + trust * (targets - means), np.full(len(means), np.sqrt(trust * (1 - trust) * error)))
 
+    @staticmethod
+    def lines(found: "Imputation") -> dict[str, Array]:
+        """The columns of `label_issues()` that say what is judged."""
+        return {"index": np.arange(len(found.targets)), "given": found.targets}
+
     @classmethod
     def doubts(cls, found: "Imputation") -> tuple[dict[str, Array], Array]:
-        """The columns given, suggested, score and verdict of `label_issues()`, and what orders rows of equal score."""
+        """Its columns suggested, score and verdict, and what orders lines of equal score."""
         chance = cls._tail_chance(found)
         verdict = np.where(chance < 0.1 / len(chance), WRONG, FINE)
-        table = {"given": found.targets, "suggested": found.predictions, "score": 1 - chance, "verdict": verdict}
-        return table, -chance
+        return {"suggested": found.predictions, "score": 1 - chance, "verdict": verdict}, -chance
 
     @staticmethod
     def _tail_chance(found: "Imputation") -> Array:
@@ -77,9 +93,9 @@ class Predictive(ABC):
         cdf = np.mean([one.cdf(found.targets, rng) for one in found.rounds], axis=0)
         return 2 * np.minimum(cdf, 1 - cdf)
 
-    @staticmethod
+    @classmethod
     def regions(
-        found: "Imputation", features: Any, weights: Array | None, groups: Array | None, disagreement: float
+        cls, found: "Imputation", features: Any, weights: Array | None, groups: Array | None, disagreement: Any
     ) -> RegionCalibration:
         """See `Imputation.regions`."""
         from automodel.imputation.repeats import group_repeats  # It imports scikit-learn, which is slow.
@@ -89,9 +105,18 @@ class Predictive(ABC):
             found.predictions, found.targets, features, weights=weights, groups=groups, disagreement=disagreement
         )
 
+    @staticmethod
+    def usual(found: "Imputation") -> UsualPredictions:
+        """What new rows' predictions are compared with."""
+        return UsualPredictions.of_numbers(found.predictions, found.targets)
+
     def arrays(self) -> dict[str, Array]:
         """The fields, by name."""
         return dict(vars(self))
+
+    def changed(self, change: Callable[[Array], Array]) -> Self:
+        """With one change to all the fields, such as taking some of their rows."""
+        return type(self)(**{name: change(values) for name, values in self.arrays().items()})
 
     @classmethod
     def assemble(cls, parts: Sequence[Self], rows: Sequence[Array]) -> Self:
@@ -106,6 +131,7 @@ class Categorical(Predictive):
     """The chance of each class, in an array of shape (rows, classes)."""
 
     probabilities: Array
+    region_name = "sets"
 
     def expectation(self) -> Array:
         return self.probabilities
@@ -121,6 +147,13 @@ class Categorical(Predictive):
     def sample(self, rng: np.random.Generator) -> Array:
         cumulative = self.probabilities.cumsum(axis=1, dtype=np.float64)
         return (cumulative <= rng.random((len(cumulative), 1)) * cumulative[:, -1:]).sum(axis=1)
+
+    def certain(self, targets: Array) -> "Categorical":
+        return Categorical(np.eye(self.probabilities.shape[1])[targets])
+
+    @staticmethod
+    def best_guess(predictions: Array) -> Array:
+        return predictions.argmax(axis=1)
 
     @staticmethod
     def held_out_losses(predictions: Array, targets: Array, noise_matrix: Array | None = None) -> Array:
@@ -140,6 +173,10 @@ class Categorical(Predictive):
         assert found.label_posterior is not None
         return Categorical(found.label_posterior.probabilities)
 
+    @staticmethod
+    def lines(found: "Imputation") -> dict[str, Array]:
+        return Predictive.lines(found) | {"given": found.named(found.targets)}
+
     @classmethod
     def doubts(cls, found: "Imputation") -> tuple[dict[str, Array], Array]:
         posterior, given, predicted = found.label_posterior, found.targets, found.predictions.argmax(axis=1)
@@ -148,17 +185,20 @@ class Categorical(Predictive):
         wrong, hard = (posterior.doubt > 0.5) & (score > 0.5), (predicted != given) | (score > 0.5)
         verdict = np.select([wrong, too_small_to_judge(given), hard], [WRONG, TOO_SMALL, HARD], FINE)
         suggested = np.where(verdict == HARD, predicted, posterior.probabilities.argmax(axis=1))
-        names = np.arange(found.predictions.shape[1]) if found.class_names is None else np.asarray(found.class_names)
-        table = {"given": names[given], "suggested": names[suggested], "score": score, "verdict": verdict}
+        table = {"suggested": found.named(suggested), "score": score, "verdict": verdict}
         return table, -found.predictions[np.arange(len(given)), given]
 
-    @staticmethod
+    @classmethod
     def regions(
-        found: "Imputation", features: Any, weights: Array | None, groups: Array | None, disagreement: float
+        cls, found: "Imputation", features: Any, weights: Array | None, groups: Array | None, disagreement: Any
     ) -> SetCalibration:
         # A draw of each row's true class, so that sets need not hold wrong labels. Without noise it is the label.
         classes = Categorical.posterior(found).sample(np.random.default_rng(0))
         return SetCalibration.fit(found.predictions, classes, weights=weights)
+
+    @staticmethod
+    def usual(found: "Imputation") -> UsualPredictions:
+        return UsualPredictions.of("classes", found.predictions)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 
 from automodel.defaults import IMPUTATION
 from automodel.errors import InputError, check_integer, check_number
@@ -37,10 +37,15 @@ def check_groups(groups: ArrayLike, rows: int) -> Indices:
     return codes
 
 
-def folds_for(wanted: int, rows: int, groups: ArrayLike | None = None) -> int:
-    """Fewer than `wanted` if there are not that many rows or groups."""
+def folds_for(wanted: int, rows: int, groups: ArrayLike | None = None, forward: bool = False) -> int:
+    """Fewer than `wanted` if there are not that many rows or groups. `forward` folds need one more time than that."""
     available = rows if groups is None else len(pd.unique(np.asarray(groups, dtype=object).ravel()))
-    return max(2, min(wanted, available))
+    return max(2, min(wanted, available - forward))
+
+
+def judged_rows(splits: Sequence[Split], rows: int) -> NDArray[np.bool_]:
+    """A mask of the rows that one round holds out: all of them, unless its folds run forward."""
+    return np.isin(np.arange(rows), np.concatenate([split.held_out for split in splits]))
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ class Plan:
 
     Without `ratios` nothing is resampled: an imputer trains on all the rows outside its fold.
     With `bootstrap`, each round is instead one fit to n rows drawn with replacement, which predicts all rows (S.9).
+    With `forward`, the groups are the rows' `time_ranks`, and each fold is predicted from the rows before it.
     """
 
     rounds: int = IMPUTATION["rounds"]
@@ -56,11 +62,14 @@ class Plan:
     ratios: Sequence[float] | None = IMPUTATION["ratios"]
     bootstrap: bool = IMPUTATION["bootstrap"]
     seed: int = 0
+    forward: bool = False
 
     def __post_init__(self) -> None:
         check_integer("rounds", self.rounds, 1)
         check_integer("folds", self.folds, 2)
         check_integer("seed", self.seed, 0)
+        if self.forward and self.bootstrap:
+            raise InputError("order cannot go with bootstrap, which mixes later rows with earlier. Leave one out.")
         if self.ratios is not None and (np.ndim(self.ratios) != 1 or len(self.ratios) == 0):
             raise InputError(f"ratios={self.ratios!r} is not valid. Give a list of one or more, such as [0.8, 1.2].")
         for ratio in () if self.ratios is None else self.ratios:
@@ -83,6 +92,14 @@ class Plan:
 
     def group_codes(self, rows: int, groups: ArrayLike | None) -> Indices:
         """A number for each row's group, once it is clear that there are enough of them to split."""
+        if self.forward:
+            times, codes = np.unique(np.asarray(groups), return_inverse=True)
+            if len(times) <= self.folds:
+                raise InputError(
+                    f"order has too few distinct times ({len(times)}) for {self.folds} folds and the block before "
+                    "them. Give finer times, or lower folds."
+                )
+            return codes
         if groups is None:
             codes, unit = np.arange(rows), "rows"
         else:
@@ -101,6 +118,10 @@ class Plan:
         if self.bootstrap:
             everything = np.arange(len(groups))
             parts = [(everything, everything)]
+        elif self.forward:
+            # The latest first: it is the most like the final fit, and trials may use no other.
+            blocks = list(TimeSeriesSplit(self.folds).split(np.arange(groups.max() + 1)))[::-1]
+            parts = [(np.flatnonzero(groups < later[0]), np.flatnonzero(np.isin(groups, later))) for _, later in blocks]
         else:
             shuffle_seed = derive_seed(self.seed, "folds", round_index)
             parts = list(GroupKFold(self.folds, shuffle=True, random_state=shuffle_seed).split(groups, groups=groups))

@@ -41,15 +41,18 @@ class Choice:
         return f"{self.chosen} (held-out loss, {tried})" if tried else self.chosen
 
 
-def walk(ladder: Sequence[str], default: str, row_losses: Callable[[str], Array]) -> Choice:
+def walk(
+    ladder: Sequence[str], default: str, row_losses: Callable[[str], Array], weights: Array | None = None
+) -> Choice:
     """Go up the ladder from the `default` until a step is far behind. If none was clearly better, go down it."""
     start, losses = ladder.index(default), {default: row_losses(default)}
     for direction, margin in ((ladder[start + 1 :], NEAR_TIE), (ladder[:start][::-1], CLEAR_GAIN)):
         for name in direction:
             losses[name] = row_losses(name)
-            if clearly_worse(losses[name], min(losses.values(), key=np.mean), margin=FAR_BEHIND):
+            best = min(losses.values(), key=lambda rows: np.average(rows, weights=weights))
+            if clearly_worse(losses[name], best, weights, FAR_BEHIND):
                 break
-        choice = Choice.among({name: losses[name] for name in ladder if name in losses}, default, margin=margin)
+        choice = Choice.among({name: losses[name] for name in ladder if name in losses}, default, weights, margin)
         if choice.chosen != default:
             break
     return choice

@@ -27,7 +27,11 @@ class RegionCalibration(ABC):
     @staticmethod
     @abstractmethod
     def covers(region: Array, targets: Array) -> Array:
-        """Whether each row's region holds its target."""
+        """Whether each row's region holds its target. Of several targets, the share that it holds."""
+
+    def coverage(self, region: Array, targets: Array, weights: Array | None = None) -> float:
+        """How often the regions hold the truth, which is what `level` promises."""
+        return float(np.average(self.covers(region, targets), weights=weights))
 
 
 @dataclass(frozen=True)

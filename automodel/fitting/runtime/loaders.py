@@ -4,15 +4,18 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from automodel.fitting.rows import Rows
+from automodel.imputation.weights import drawn_rows
 from automodel.seeds import derive_seed
 
 Relabel = Callable[[int], Tensor]
-Serve = Callable[[list[Any], Tensor, int], list[Any]]  # from a batch, its rows' places and a seed, to another batch
+Serve = Callable[[list[Any], Tensor, int], Any]  # from a batch, its rows' places and a seed, to another batch
+Finish = Callable[[list[Any]], Any]  # from a batch as a pair, to the form of the user's rows
 
 
 class _EpochRows:
@@ -40,7 +43,11 @@ class _EpochSampler(DistributedSampler[int]):
         self.rows, self.relabel, self.finished = rows, relabel, False
 
     def __iter__(self) -> Iterator[int]:
-        yield from super().__iter__()
+        places, weights = super().__iter__(), self.rows.rows.weights
+        if weights is not None:
+            drawn = drawn_rows(weights, np.random.default_rng(derive_seed(self.seed, "weights", self.epoch)))
+            places = iter(drawn[list(places)].tolist())
+        yield from places
         self.finished = True
 
     def set_epoch(self, epoch: int) -> None:
@@ -81,6 +88,7 @@ def shuffled_loader(
     epoch: int = 0,
     relabel: Relabel | None = None,
     serve: Serve | None = None,
+    finish: Finish | None = None,
     num_workers: int = 0,
 ) -> DataLoader[Any]:
     """Full batches only: a last batch of one row is noisy, and BatchNorm fails on it. `world` is (size, rank)."""
@@ -92,7 +100,7 @@ def shuffled_loader(
         batch_size=min(batch_size, len(sampler)),
         sampler=sampler,
         drop_last=True,
-        collate_fn=_already_collated,
+        collate_fn=finish if finish and serve is None else _already_collated,
         num_workers=_workers(rows, num_workers),
         # A relabelled loader is the future, whose stream seeds the global generator for it.
         generator=torch.Generator() if relabel is None else None,
@@ -101,13 +109,13 @@ def shuffled_loader(
     return loader
 
 
-def ordered_loader(rows: Rows, batch_size: int, num_workers: int = 0) -> DataLoader[Any]:
+def ordered_loader(rows: Rows, batch_size: int, num_workers: int = 0, finish: Finish | None = None) -> DataLoader[Any]:
     """All the rows, in their own order."""
     workers = _workers(rows, num_workers)
     return DataLoader(
         rows,  # type: ignore[arg-type]
         batch_size=batch_size,
-        collate_fn=_already_collated,
+        collate_fn=finish or _already_collated,
         num_workers=workers,
         generator=torch.Generator(),
     )

@@ -1,13 +1,14 @@
 """What every kind of target provides."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from automodel.arrays import Array
+from automodel.errors import NO_MASKS, InputError
 from automodel.imputation.predictive import Predictive
 
 
@@ -27,6 +28,10 @@ class Task(nn.Module):
     def check_targets(targets: Tensor, outputs: Tensor, rows: str) -> None:
         """`outputs` are the model's for a few rows."""
         raise NotImplementedError
+
+    def remarks(self, targets: Array) -> list[str]:
+        """What the user should know of these training targets, though it does not stop a fit."""
+        return []
 
     @staticmethod
     def as_array(targets: Tensor) -> Array:
@@ -48,11 +53,11 @@ class Task(nn.Module):
         """What `make_task` needs to make it again, in plain values. The `units` are each model's own."""
         return {"name": self.name}
 
-    def units(self) -> dict[str, float]:
+    def units(self) -> dict[str, Any]:
         """What `forward` adds to the outputs, and multiplies them by."""
         return {}
 
-    def set_units(self, centre: float, unit: float) -> None:
+    def set_units(self, centre: Any, unit: Any) -> None:
         """Take the `units` of a stored model, in the place of `adapt`."""
 
     def forward(self, outputs: Tensor) -> Tensor:
@@ -64,7 +69,7 @@ class Task(nn.Module):
         raise NotImplementedError
 
     def predict(self, outputs: Tensor) -> Tensor:
-        """Class probabilities, or one number for each row."""
+        """Probabilities, or numbers."""
         raise NotImplementedError
 
     def served(self, outputs: Tensor) -> Tensor:
@@ -111,6 +116,28 @@ class Task(nn.Module):
         """The paper's region, from each imputer's predictions and spread. For "mixture" in `region_kinds`."""
         raise NotImplementedError
 
+    def each(self, predictions: Array, region: Array | None, targets: Array) -> list["OneTarget"]:
+        """Several targets as single ones, for what is shown of each."""
+        return [OneTarget(self, predictions, region, targets)]
+
     def columns(self, predictions: Array, region: Array | None, classes: Sequence[str]) -> dict[str, Any]:
         """The columns of a table of predictions, by name."""
         raise NotImplementedError
+
+
+def check_width(task: str, targets: Tensor, outputs: Tensor, rows: str) -> None:
+    """For several targets, which need an output each."""
+    if outputs.shape[1:].numel() != (wanted := targets[0].numel()) or outputs.ndim > 2:
+        raise InputError(
+            f"Each y in the {rows} has {wanted} values, so for {task} the model must give (rows, {wanted}), and it "
+            f"gave {tuple(outputs.shape)}. Give it one output for each. {NO_MASKS}"
+        )
+
+
+class OneTarget(NamedTuple):
+    """The predictions of a single class or number, with the task that scores them."""
+
+    task: Task
+    predictions: Array
+    region: Array | None
+    targets: Array

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from automodel.arrays import Array
-from automodel.errors import InputError
+from automodel.errors import NO_MASKS, InputError
 from automodel.fitting.tasks.base import Task
 from automodel.imputation.predictive import Categorical, Predictive
 
@@ -25,6 +25,11 @@ class Classification(Task):
 
     @staticmethod
     def check_targets(targets: Tensor, outputs: Tensor, rows: str) -> None:
+        if targets.ndim > 1:
+            raise InputError(
+                f"Each y in the {rows} has {targets.shape[1]} values, and a class is one. For several labels pass "
+                f"task='multilabel', and for several numbers task='regression'. {NO_MASKS}"
+            )
         if outputs.ndim != 2 or outputs.shape[1] < 2:
             raise InputError(
                 f"For classification the model must give one logit for each class, and it gave {tuple(outputs.shape)}. "

@@ -56,7 +56,7 @@ class Regression(Task):
     def description(self) -> dict[str, Any]:
         return {"name": self.name, "never_negative": self.never_negative}
 
-    def units(self) -> dict[str, float]:
+    def units(self) -> dict[str, Any]:
         return {"centre": self.center, "unit": self.scale}
 
     def set_units(self, centre: float, unit: float) -> None:

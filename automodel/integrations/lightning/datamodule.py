@@ -2,8 +2,10 @@
 
 import logging
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,13 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, default_collate
 
 from automodel.compat.caches import stored_imputation
 from automodel.defaults import IMPUTATION, RECIPE
 from automodel.errors import AutomodelError, InputError, check_choice, check_integer, check_number
 from automodel.fitting.batches import like_targets
+from automodel.fitting.fields import AsPairs, Layout
 from automodel.fitting.fingerprint import Fingerprint, probe
 from automodel.fitting.heads.imputing import AnyEncoder, check_encoder, impute_with_encoder
 from automodel.fitting.imputer import NetworkImputer, fresh_model
@@ -29,13 +32,14 @@ from automodel.fitting.regularizers.mix import Mix, load_regularizers
 from automodel.fitting.rows import model_inputs
 from automodel.fitting.runtime.loaders import Serve, ordered_loader
 from automodel.fitting.runtime.placement import Placement, best_device
-from automodel.fitting.tasks import make_task
+from automodel.fitting.tasks import TASKS, Task, make_task, task_for
 from automodel.fitting.trials import Decision
 from automodel.imputation.execution.cache import FoldCache
 from automodel.imputation.execution.cluster import check_scheduler
 from automodel.imputation.record import FUTURES, Imputation
 from automodel.imputation.repeats import group_repeats
 from automodel.imputation.splits import Indices, Plan
+from automodel.imputation.times import time_ranks
 from automodel.integrations.lightning.final_batches import FinalBatches
 from automodel.integrations.lightning.final_recipe import IN_ITS_PLACE, read_recipe
 from automodel.integrations.lightning.plain_data import TRAIN, PlainDataModule
@@ -55,11 +59,12 @@ class AMDataModule(PlainDataModule):
     The winner then predicts every row from the others, which finds doubtful labels.
 
     Args:
-        train_set: A map-style dataset of (x, y), where y is a class's index or one number.
+        train_set: A map-style dataset of pairs (x, y), or of dicts whose y is called label, labels, y or target.
         model_fn: Returns a fresh module for an imputer. It may be smaller than the final model.
         val: A dataset for `trainer.validate`. The method itself needs none.
         test: A dataset for `trainer.test` and `trainer.predict`.
-        task: "classification" or "regression".
+        task: "classification", where y is a class's index; "multilabel", where it is a vector of 0 and 1; or
+            "regression", where it is a number or a vector of numbers.
         rounds: How many out-of-fold predictions each row gets (B).
         folds: The folds in each round (K).
         ratios: The paper's candidate resampling ratios (α), of which the best calibrated is kept. By default an
@@ -88,6 +93,8 @@ class AMDataModule(PlainDataModule):
         encoder: A pretrained model for images, by a name such as "dinov2-small", a hub's name or a folder; or any
             function from a batch of inputs to their features. Heads on those then impute the future, and know more than
             your model can. The trained model does not need it.
+        order: A time or a number for each training row. Each fold is then predicted from earlier rows alone.
+        weights: How much each training row counts. Batches draw the rows in proportion, so your loss needs no change.
     """
 
     keeps_imputers = False  # Their weights, which the command line needs for prediction.
@@ -120,8 +127,12 @@ class AMDataModule(PlainDataModule):
         future_weight: float | None = IMPUTATION["future_weight"],
         regularizers: Mapping[str, Any] | None = None,
         encoder: AnyEncoder | None = None,
+        order: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
     ) -> None:
-        super().__init__(train_set, val, test, batch_size=batch_size, num_workers=num_workers, seed=seed)
+        super().__init__(
+            train_set, val, test, batch_size=batch_size, num_workers=num_workers, seed=seed, weights=weights
+        )
         if isinstance(model_fn, nn.Module) or not callable(model_fn):
             raise InputError("model_fn must be a function that builds a new model, such as lambda: MyNet().")
         check_choice("future", future, FUTURES)
@@ -129,9 +140,13 @@ class AMDataModule(PlainDataModule):
             check_integer("n_jobs", n_jobs, 1)
         check_scheduler(scheduler)
         _check_trial_options(multiples, inputs, transform, future_weight)
-        self.task, self._task = task, make_task(task)
-        self._plan = Plan(rounds, folds, ratios, bootstrap, seed)
-        self._groups = self._plan.group_codes(len(self._datasets[TRAIN]), groups)
+        check_choice("task", task, TASKS)
+        self.task, count = task, len(self._datasets[TRAIN])
+        self._plan = Plan(rounds, folds, ratios, bootstrap, seed, forward=order is not None)
+        if order is not None and groups is not None:
+            raise InputError("order cannot go with groups, since the times decide the folds. Leave one out.")
+        groups = groups if order is None else time_ranks(order, count)
+        self._groups = self._plan.group_codes(count, groups)
         self._encoder = check_encoder(encoder)
         if self._encoder is not None and self._plan.resamples:
             raise InputError("An encoder's heads are not resampled. Leave out ratios and bootstrap, or the encoder.")
@@ -164,9 +179,9 @@ class AMDataModule(PlainDataModule):
         return dict(self._fitted().decision.choices)
 
     @property
-    def own_imputation(self) -> Imputation | None:
+    def own_imputation(self) -> Imputation:
         """For the command line: by imputers of the model's own kind, with their weights."""
-        return self._fitted().own
+        return self.imputation.own or self.imputation
 
     def guidance(self) -> Guidance:
         """What `AMCallback` needs to follow the trials' choice."""
@@ -206,9 +221,9 @@ class AMDataModule(PlainDataModule):
 
     def _final_batches(self) -> FinalBatches:
         if self._batches is None:
-            imputation, decision, _ = self._fitted()
+            imputation, decision = self._fitted()
             posterior = imputation if self._future == "posterior" else None
-            self._batches = FinalBatches(self.trainer, decision.mix, self._task, posterior)
+            self._batches = FinalBatches(self.trainer, decision.mix, self._task, posterior, self._finish(TRAIN))
         return self._batches
 
     def future_dataloader(self) -> DataLoader[Any]:
@@ -242,7 +257,7 @@ class AMDataModule(PlainDataModule):
             raise outcome
         imputation, settings, choices = outcome
         mix = Mix({name: (self._regularizers[name], setting) for name, setting in settings.items()})
-        return Imputed(imputation, Decision(mix, choices), None)
+        return Imputed(imputation, Decision(mix, choices))
 
     def _fitted(self) -> Imputed:
         if self._outcome is None:
@@ -251,6 +266,8 @@ class AMDataModule(PlainDataModule):
 
     def _impute(self, imputing: Imputing, on_fold: Callable[[], None]) -> Imputed:
         cache = known = None
+        for remark in self._task.remarks(imputing.targets()):
+            warnings.warn(remark, stacklevel=2)
         if self._cache_dir is not None:
             workers = self._num_workers if self._n_jobs == 1 and self._scheduler is None else 0
             fingerprint = Fingerprint.of(imputing.imputer, workers, self._transform, self._regularizers.values())
@@ -260,7 +277,7 @@ class AMDataModule(PlainDataModule):
         if self._encoder is not None:
             known = self._impute_by_encoder(imputing, on_fold, visible)
         with imputing.fitter(cache, self._n_jobs, self._scheduler, on_fold, visible) as fitter:
-            imputed = imputing.run(fitter, known)
+            imputed = imputing.run(fitter, known, pretrained=self._encoder is not None)
         for name, choice in imputed.decision.choices.items():
             log.info("%s: %s.", name.replace("_", " ").capitalize(), str(choice).replace("×", "x"))
         self._lacked_module = self._module is None
@@ -278,9 +295,10 @@ class AMDataModule(PlainDataModule):
             self._encoder,
             self.encoder_batches or batches,
             imputing.targets(),
-            self.task,
+            self._task.name,
             probe(model, lambda: model_inputs(rows.first_inputs(), model))[0][0].numel(),
             groups=imputing.groups,
+            weights=self._weights,
             seed=self._seed,
             device=self._trial_device,
             cache_dir=self._cache_dir,
@@ -297,6 +315,21 @@ class AMDataModule(PlainDataModule):
         if self._transform is not None:
             try_transform(self._transform, rows.first_inputs(), self._trial_device)
         return model
+
+    def _layout(self, name: str) -> Layout | None:
+        """A model that wants a dict gets one, even of a single field."""
+        is_new, layout = name not in self._layouts, super()._layout(name)
+        if is_new and layout is not None and layout.lone is not None:
+            model, dataset = fresh_model(self._model_fn), AsPairs(self._datasets[name], layout)
+            try:
+                probe(model, lambda: model_inputs(default_collate([dataset[0], dataset[0]])[0], model))
+            except InputError:
+                self._layouts[name] = replace(layout, lone=None)
+        return self._layouts[name]
+
+    @cached_property
+    def _task(self) -> Task:
+        return make_task(task_for(self.task, self.targets()))
 
     @property
     def _module(self) -> Any:
@@ -317,8 +350,8 @@ class AMDataModule(PlainDataModule):
             amount_is_set=not recipe.penalty.leaves_amount_open,
             **self._asked,
         )
-        placement = Placement.here(self._trial_device, self._n_jobs)
-        imputer = NetworkImputer(rows, self._model_fn, self.task, placement, self._num_workers, self.keeps_imputers)
+        task, placement = self._task.name, Placement.here(self._trial_device, self._n_jobs)
+        imputer = NetworkImputer(rows, self._model_fn, task, placement, self._num_workers, self.keeps_imputers)
         recipe = replace(recipe, paired=self._future == "posterior")
         return Imputing(imputer, self._plan, self._fold_groups(), recipe, self._changes, self._regularizers, situation)
 

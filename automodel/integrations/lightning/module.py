@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from automodel.errors import InputError
 from automodel.estimation.options import Options
+from automodel.fitting.fields import as_pair
 from automodel.fitting.schedule import Schedule
 from automodel.integrations.lightning.callback.callback import AMCallback
 from automodel.integrations.lightning.plain_module import PlainModule
@@ -20,8 +21,8 @@ class AMModule(PlainModule):
     For regression, `model` learns the standardised target; the module itself predicts in the target's units.
 
     Args:
-        model: Gives a logit for each class, or one number.
-        task: "classification" or "regression".
+        model: Gives a logit for each class or label, or one output for each number.
+        task: "classification", "multilabel" or "regression".
         lr: The weights' peak learning rate, η1.
         momentum: SGD's momentum, ρ.
         lr_decay: Multiplies both learning rates after each epoch. By default they ramp up and follow a cosine.
@@ -64,7 +65,7 @@ class AMModule(PlainModule):
         return type(self).training_step is AMModule.training_step
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        inputs, targets = batch
+        inputs, targets = as_pair(batch)
         data = self._trainer and self.trainer.datamodule  # type: ignore[attr-defined]
         # A future batch holds its own.
         soft = data.soft_targets() if isinstance(data, ServesSoftTargets) and not AMCallback.is_future_step() else None

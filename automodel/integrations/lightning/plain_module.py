@@ -11,10 +11,11 @@ from torch.optim.lr_scheduler import LambdaLR
 from torchmetrics import MeanMetric
 
 from automodel.errors import DivergenceError, InputError
+from automodel.fitting.fields import Fields, as_pair, call_model
 from automodel.fitting.randomness import forked_randomness
-from automodel.fitting.rows import model_inputs
+from automodel.fitting.rows import flat_if_single, model_inputs
 from automodel.fitting.schedule import Schedule
-from automodel.fitting.tasks import make_task
+from automodel.fitting.tasks import make_task, task_for
 from automodel.integrations.lightning.callback.second_pass import second_pass
 from automodel.integrations.lightning.plain_data import PlainDataModule
 from automodel.integrations.lightning.protocols import NamesTask
@@ -47,12 +48,12 @@ class PlainModule(L.LightningModule):
         """Logits, or predictions in the target's own units."""
         return self._task(self._outputs(inputs))
 
-    def target_units(self) -> dict[str, float]:
+    def target_units(self) -> dict[str, Any]:
         """For regression, the `centre` and `unit` that turn the model's output into a prediction."""
         return self._task.units()
 
     def _outputs(self, inputs: Any) -> Tensor:
-        return self.model(model_inputs(inputs, self.model))
+        return call_model(self.model, model_inputs(inputs, self.model))
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         steps = self.trainer.estimated_stepping_batches
@@ -62,22 +63,41 @@ class PlainModule(L.LightningModule):
         scheduler = LambdaLR(optimizer, lambda step: self._schedule.factor(step, steps, per_epoch))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
+    def on_fit_start(self) -> None:
+        """Before the sanity check, so that every score that is logged has one name."""
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if isinstance(data, PlainDataModule):
+            name = self._fit_task_to(data.targets())
+            if isinstance(data, NamesTask) and task_for(data.task, data.targets()) != name:
+                raise InputError(f"The module has task={self.task!r} and the datamodule another. Give both the same.")
+
     def on_train_start(self) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if isinstance(data, PlainDataModule) and isinstance(data, NamesTask) and data.task != self.task:
-            raise InputError(f"The module has task={self.task!r} and the datamodule another. Give both the same.")
         if not self._task.adapted:
-            self._task.adapt(data.targets() if isinstance(data, PlainDataModule) else self._sample_targets())
+            targets = data.counted_targets() if isinstance(data, PlainDataModule) else self._sample_targets()
+            self._fit_task_to(targets)
+            self._task.adapt(targets)
+
+    def _fit_task_to(self, targets: Tensor) -> str:
+        """Only the targets' shape says whether a regression has one number or several."""
+        if (name := task_for(self.task, targets)) != self._task.name:
+            self._task = make_task(name)
+        return name
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **more: Any) -> None:
+        if (units := state_dict.get(f"{prefix}_task._extra_state")) is not None:
+            self._fit_task_to(units)  # They have a column for each target.
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
 
     def _sample_targets(self) -> Tensor:
         loader: Any = self.trainer.train_dataloader
         with forked_randomness(0):
             batches = zip(range(100), second_pass(loader), strict=False)
-            targets = torch.cat([batch[1].reshape(-1).cpu() for _, batch in batches])
+            targets = torch.cat([flat_if_single(as_pair(batch)[1]).cpu() for _, batch in batches])
         return self.trainer.strategy.broadcast(targets)
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        inputs, targets = batch
+        inputs, targets = as_pair(batch)
         return self._task.loss(self._outputs(inputs), targets)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
@@ -114,11 +134,12 @@ class PlainModule(L.LightningModule):
         self._log_scores("test")
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        """Class probabilities, or one number for each row. A batch may be x, (x,) or (x, y)."""
-        return self._task.predict(self._outputs(batch[0] if isinstance(batch, tuple | list) else batch))
+        """Probabilities, or numbers. A batch may be x, (x,), (x, y) or a dict."""
+        inputs = batch[0] if isinstance(batch, tuple | list) else Fields(batch) if type(batch) is dict else batch
+        return self._task.predict(self._outputs(inputs))
 
     def _evaluate(self, batch: Any) -> None:
-        inputs, targets = batch
+        inputs, targets = as_pair(batch)
         outputs = self._outputs(inputs)
         # A value for each row, since a MeanMetric that does not look for NaN also ignores weights.
         self._mean_loss.update(self._task.loss(outputs, targets).expand(len(targets)))

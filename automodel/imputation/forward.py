@@ -1,0 +1,78 @@
+"""The imputation of rows in time, whose first block has nothing before it to be predicted from."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from automodel.arrays import Array
+from automodel.imputation.posterior import LabelPosterior
+from automodel.imputation.predictive import Predictive
+from automodel.imputation.record import Imputation
+from automodel.uncertainty.conformal import RegionCalibration
+from automodel.uncertainty.shift import UsualPredictions
+
+TOO_EARLY = "too early to judge"
+
+
+@dataclass(frozen=True)
+class ForwardImputation(Imputation):
+    """It speaks of the `judged` rows alone. The others' `predictions` are NaN, and their targets are trusted."""
+
+    judged: Array = field(kw_only=True, repr=False)
+
+    @classmethod
+    def around(cls, later: Imputation, judged: Array, targets: Array) -> Imputation:
+        """From the imputation of the rows in the mask `judged`, and all rows' `targets`."""
+        if judged.all():
+            return later
+        early = np.count_nonzero(~judged)
+        unknown = later.rounds[0].changed(lambda values: np.full((early, *values.shape[1:]), np.nan, values.dtype))
+        return cls(**_fields(later.with_uncounted_rows(judged, unknown, targets)), judged=judged)
+
+    @cached_property
+    def later(self) -> Imputation:
+        """That of the judged rows alone."""
+        rounds = tuple(one.changed(lambda values: values[self.judged]) for one in self.rounds)
+        return replace(Imputation(**_fields(self)), targets=self.targets[self.judged], rounds=rounds, weights=None)
+
+    def with_uncounted_rows(self, counted: Array, others: Predictive, targets: Array) -> "ForwardImputation":
+        judged = ~counted
+        judged[counted] = self.judged
+        return replace(super().with_uncounted_rows(counted, others, targets), judged=judged)
+
+    @property
+    def label_posterior(self) -> LabelPosterior | None:
+        return self.later.label_posterior
+
+    @property
+    def noise_summary(self) -> str | None:
+        return self.later.noise_summary
+
+    @property
+    def usual(self) -> UsualPredictions:
+        return self.later.usual
+
+    def future(self, kind: str, pass_index: int) -> Predictive:
+        later, places = self.later.future(kind, pass_index), list(map(np.flatnonzero, (self.judged, ~self.judged)))
+        return later.assemble([later, later.certain(self.targets[~self.judged])], places)
+
+    def regions(
+        self, features: Any = None, weights: Array | None = None, groups: Array | None = None, disagreement: Any = 0.0
+    ) -> RegionCalibration:
+        features, weights, groups = (None if one is None else one[self.judged] for one in (features, weights, groups))
+        return self.later.regions(features, weights, groups, disagreement)
+
+    def label_issues(self) -> pd.DataFrame:
+        issues = self.later.label_issues()
+        issues["index"] = np.flatnonzero(self.judged)[issues["index"]]
+        early = pd.DataFrame(self.rounds[0].lines(self))
+        early = early[~self.judged[early["index"]]]
+        early = early.assign(suggested=early["given"], score=0.0, probably_wrong=False, verdict=TOO_EARLY)
+        return pd.concat([issues, early], ignore_index=True)
+
+
+def _fields(imputation: Imputation) -> dict[str, Any]:
+    return {one.name: getattr(imputation, one.name) for one in fields(Imputation)}
