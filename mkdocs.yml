@@ -30,8 +30,9 @@ plugins:
 nav:
   - Tutorial: index.md
   - Guides:
-      - install.md
       - callback.md
+      - own-module.md
+      - tensorboard.md
       - your-data.md
       - tables.md
       - photos-and-text.md
@@ -40,18 +41,17 @@ nav:
       - estimators.md
       - research.md
       - scaling.md
-      - tensorboard.md
-      - troubleshooting.md
-  - The idea:
-      - method.md
-      - glossary.md
+  - The method: method.md
   - Evidence:
       - benchmarks.md
       - studies.md
       - limits.md
   - Reference:
       - api.md
+      - callback-reference.md
       - command-line.md
+      - reading.md
       - formats.md
+      - troubleshooting.md
       - changelog.md
       - contributing.md

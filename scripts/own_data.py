@@ -13,7 +13,7 @@ import pandas as pd
 
 from automodel.data.tables.load import load_table
 from scripts.store import DOCS, RESULTS, Store, timing_lock
-from scripts.tables import fill_section, table
+from scripts.tables import fill_section
 
 SIZES = (5_000, 50_000)
 
@@ -60,15 +60,19 @@ def reading_seconds(form: str) -> list[float]:
 
 
 def main() -> None:
-    """Measure what is not stored yet, and write the table."""
-    logging.disable(logging.WARNING)
-    store, lines = Store(RESULTS / "own_data.json"), []
-    for form in WRITERS:
-        few, many = store.get(f"reading {form}", partial(reading_seconds, form))
-        lines.append([form, f"{few:.2f}", f"{many:.2f}", f"{many / few:.1f}"])
-    header = ["Format", *(f"Seconds for {rows:,} rows" for rows in SIZES), "Ratio"]
-    fill_section(DOCS / "your-data.md", "growth", table(header, lines))
+    """Measure what is not stored yet, and write the figures."""
+    store = Store(RESULTS / "own_data.json")
+    seconds = {form: store.get(f"reading {form}", partial(reading_seconds, form)) for form in WRITERS}
+    few, many = np.transpose(list(seconds.values()))
+    fill_section(
+        DOCS / "reading.md",
+        "growth",
+        f"A CSV file of {SIZES[1]:,} rows and nine columns takes {seconds['CSV'][1]:.1f} s, and the slowest of "
+        f"{len(WRITERS)} kinds of file takes {many.max():.1f} s.\n"
+        f"That is {min(many / few):.0f} to {max(many / few):.0f} times as long as for {SIZES[0]:,} rows.",
+    )
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     main()

@@ -1,7 +1,6 @@
 """The stored measurements, as the tables of docs/callback.md."""
 
 import statistics
-from typing import Any
 
 import numpy as np
 
@@ -20,40 +19,37 @@ ANCHORS = {
 }
 
 
-def _values(name: str, method: str, score: str = "error") -> list[float]:
-    return [fit[score] for key, fit in STORE.read().items() if key.startswith(f"{name} | {method} | ")]
-
-
-def _summary(values: list[float]) -> Any:
-    return mean_and_error(values) if len(values) > 1 else values[0]
+def _errors(name: str, method: str) -> list[float]:
+    return [fit["error"] for key, fit in STORE.read().items() if key.startswith(f"{name} | {method} | ")]
 
 
 def _ratio(name: str, method: str, baseline: str) -> float:
-    ours = _values(name, method)
-    return float(np.mean(ours) / np.mean(_values(name, baseline)[: len(ours)]))
+    ours = _errors(name, method)
+    return float(np.mean(ours) / np.mean(_errors(name, baseline)[: len(ours)]))
 
 
 def _from_scratch() -> str:
-    pairs = (("alone", "plain"), ("steered", "plain"), ("steered", "sweep"))
-    ratios = {name: [_ratio(name, *pair) for pair in pairs] for name in FROM_SCRATCH}
-    lines: list[list[Any]] = [
-        [name + " †" * (name in UNTOUCHED), _summary(_values(name, "plain")), *(f"{x:.3f}" for x in row)]
-        for name, row in ratios.items()
-    ]
-    means = (statistics.geometric_mean(column) for column in zip(*ratios.values(), strict=True))
-    lines.append(["**Geometric mean**", None, *(f"{mean:.3f}" for mean in means)])
-    return table(["Task", "Plain error", "No validation / plain", "Steered / plain", "Steered / sweep"], lines)
+    pairs = {
+        "No validation, over plain": ("alone", "plain"),
+        "Steered, over plain": ("steered", "plain"),
+        "Steered, over the sweep": ("steered", "sweep"),
+    }
+    lines = []
+    for title, pair in pairs.items():
+        ratios = {name: _ratio(name, *pair) for name in FROM_SCRATCH}
+        means = (statistics.geometric_mean(ratios[name] for name in names) for names in (ratios, UNTOUCHED))
+        ends = (pick(ratios, key=ratios.get) for pick in (min, max))
+        lines.append([title, *(f"{mean:.3f}" for mean in means), *(f"{ratios[name]:.2f}, {name}" for name in ends)])
+    return table(["Error", "Geometric mean", "On five tables not used for tuning", "Best", "Worst"], lines)
 
 
 def _fine_tuning() -> str:
     titles = {"plain": "Plain", "alone": "Default, no validation", "steered": "Default, steered"}
     titles |= {method: f"`floor=1`, {method}" for method in ANCHORS}
-    columns = [(name, score) for name in FINE_TUNING for score in ("error", "loss")]
     lines = [
-        [title, *(_summary(_values(name, method, score)) for name, score in columns)]
-        for method, title in titles.items()
+        [title, *(mean_and_error(_errors(name, method)) for name in FINE_TUNING)] for method, title in titles.items()
     ]
-    return table(["", *(f"{name}, {score}" for name, score in columns)], lines)
+    return table(["Error", *FINE_TUNING], lines)
 
 
 def _speed() -> str:

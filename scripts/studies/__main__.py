@@ -12,6 +12,7 @@ from scripts.tables import fill_section
 
 STUDIES = (
     "normal_means",
+    "spread_means",
     "trees",
     "linear",
     "linear_paper",
@@ -21,12 +22,19 @@ STUDIES = (
     "figures",
     "overview",
 )
+CELL_BY_CELL = ("normal_means", "trees", "linear_paper", "times")  # The manual has their means, in the overview.
+
+
+def write_study(name: str) -> None:
+    """Measure what is not stored of it, and fill in its section."""
+    page = (RESULTS if name in CELL_BY_CELL else DOCS) / "studies.md"
+    with threadpool_limits(1):
+        fill_section(page, name, import_module(f"scripts.studies.{name}").run(Store(RESULTS / f"{name}.json")))
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m scripts.studies", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=STUDIES, default=STUDIES)
     warnings.simplefilter("ignore", ConvergenceWarning)
     for name in parser.parse_args().only:
-        study, page = import_module(f"scripts.studies.{name}"), "research.md" if name == "overview" else "studies.md"
-        with threadpool_limits(1):
-            fill_section(DOCS / page, name, study.run(Store(RESULTS / f"{name}.json")))
+        write_study(name)

@@ -1,4 +1,4 @@
-"""The table in docs/research.md that maps each table and figure of the paper to its command and its result."""
+"""The table in docs/studies.md that maps each table and figure of the paper to its command and its result."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -38,7 +38,7 @@ def _normal_means() -> dict[str, list[str]]:
 
     def line(names: Sequence[str], cells: slice = slice(9)) -> list[str]:
         pairs = {name: ([one[name][0] for one in found[cells]], NORMAL_MEANS[name][cells]) for name in names}
-        return ["[Normal means](studies.md#normal-means): squared error", _study("normal_means"), *_compared(pairs)]
+        return ["[Normal means](#normal-means): squared error", _study("normal_means"), *_compared(pairs)]
 
     main = ("AM", "Dirichlet process", "Multiple shrinkage", "James–Stein", "g-modeling")
     return {
@@ -56,7 +56,7 @@ def _linear() -> dict[str, list[str]]:
     def pair(score: str, names: Any, theirs: Mapping[Any, Any]) -> tuple[Any, Any]:
         return [[one[f"{score} {name}"][0] for one in found] for name in names], [theirs[name] for name in names]
 
-    groups, link = {"AM": VARIANTS, "baselines": BASELINES}, "[Linear regression](studies.md#the-papers-recipe)"
+    groups, link = {"AM": VARIANTS, "baselines": BASELINES}, "[Linear regression](#linear-regression)"
     errors = {"AM": pair("error", VARIANTS, published.LINEAR_ERROR)}
     errors["baselines"] = pair("error unscaled", BASELINES, published.LINEAR_ERROR)
     ours, theirs = _compared(errors, geometric_mean, 1)
@@ -72,7 +72,7 @@ def _linear() -> dict[str, list[str]]:
 
 
 def _trees() -> dict[str, list[str]]:
-    (lost, gaps), link, command = trees.measured(_store("trees")), "[Trees](studies.md#trees)", _study("trees")
+    (lost, gaps), link, command = trees.measured(_store("trees")), "[Trees](#trees)", _study("trees")
 
     def line(ours: Any, theirs: Mapping[str, Any], places: int) -> list[str]:
         return _compared({name: (ours[:, at], theirs[name]) for at, name in enumerate(theirs)}, places=places)
@@ -90,14 +90,14 @@ def _times() -> dict[str, list[str]]:
     fits = [name for name in ours if name.startswith(("Normal", "Linear"))]
     both = [ours[name] for name in fits], [times.PUBLISHED[name] for name in fits]
     total = _compared({"AM's five fits": both}, sum, 1)
-    return {"Tables S.5 to S.7": ["[Seconds](studies.md#times), on different machines", _study("times"), *total]}
+    return {"Tables S.5 to S.7": ["Seconds, on different machines", _study("times"), *total]}
 
 
 def _mnist() -> dict[str, list[str]]:
     stored = _store("paper_mnist").read()
     ours = [[run["error"] for key, run in stored.items() if key.startswith(" ".join(variant))] for variant in MNIST]
     errors = _compared({"FC-400 with AM": (ours, list(MNIST.values()))}, places=2)
-    command, link = "`recipe=paper`, as [below](#mnist)", "[MNIST](benchmarks.md#the-papers-recipe)"
+    command, link = "[`recipe=paper`](research.md#mnist)", "[MNIST](benchmarks.md#the-papers-recipe)"
     return {
         "Table 4": [f"{link}: test error in %", "`make paper`", *errors],
         "Table 4, the rest": ["The other networks, and the baselines", command, NOT_RUN, "AM is best"],
@@ -111,10 +111,9 @@ def _mnist() -> dict[str, list[str]]:
 
 def _figures() -> dict[str, list[str]]:
     def line(subject: str, ours: str, theirs: str) -> list[str]:
-        return [f"[{subject}](studies.md#figures)", _study("figures"), ours, theirs]
+        return [f"[{subject}](#figures)", _study("figures"), ours, theirs]
 
     return {
-        "Figures 1 and 2": ["Diagrams of the method", "", "[Our diagram](method.md)", ""],
         "Figures S.1 and S.2": line("One mean", "Shrunk toward zero, by the paper's formula", "The same"),
         "Figures S.3 and S.10": line("Linear imputers: Q–Q plots", "Near the diagonal", "The same"),
         "Figures S.6 and S.13": line("The ratio α", "σ falls as α grows, and is too small at 1", "The same"),
