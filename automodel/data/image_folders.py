@@ -10,6 +10,7 @@ import pandas as pd
 
 from automodel.arrays import Array
 from automodel.data.labels import MAX_CLASSES
+from automodel.data.targets import Classes, Target
 from automodel.data.text import key, listed, natural_order, tidy
 from automodel.errors import InputError
 
@@ -29,17 +30,13 @@ PART_NAMES = {
 
 @dataclass(frozen=True)
 class LabelledImages:
-    """For each file: its label as written, its target, and its part of the split.
-
-    A target is a number, or a place in `classes`, or −1 for a label that no training image has.
-    """
+    """For each file: its label as written, its target, and its part of the split."""
 
     files: Sequence[Path]
     labels: Sequence[str]
     targets: Array
     parts: Sequence[str]
-    classes: list[str]
-    target: str = "class"
+    target: Target
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
@@ -103,7 +100,8 @@ def from_folders(root: Path, test_root: Path | None) -> LabelledImages:
             "of labels as data.labels."
         )
     targets = pd.Index(order).get_indexer(list(map(key, labels)))
-    return LabelledImages(files, labels, targets, parts, [spelt[word] for word in order], warnings=warnings)
+    classes = Classes(["class"], [spelt[word] for word in order])
+    return LabelledImages(files, labels, targets, parts, classes, warnings=warnings)
 
 
 def _layout_doubts(root: Path) -> Iterator[str]:

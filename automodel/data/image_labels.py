@@ -9,10 +9,10 @@ import pandas as pd
 
 from automodel.data.image_folders import TEST, TRAIN, VALIDATION, LabelledImages, check_folder, find_images, part_named
 from automodel.data.tables.kinds import ID_NAME
-from automodel.data.tables.opening import Reading, open_table
+from automodel.data.tables.opening import Names, Reading, as_list, open_table
 from automodel.data.tables.table import ROW_NAME, Table
-from automodel.data.tables.targets import choose_task, class_numbers, find_classes, labelled_rows
 from automodel.data.tables.values import Values
+from automodel.data.targets import choose_target
 from automodel.data.text import key, listed
 from automodel.errors import InputError
 
@@ -20,7 +20,7 @@ LABEL_NAMES = ("label", "labels", "class", "target", "category")
 VALIDATION_FLAGS = ("is_valid", "is_val")
 
 
-def from_table(root: Path, test_root: Path | None, path: str, target: str | None, task: str | None) -> LabelledImages:
+def from_table(root: Path, test_root: Path | None, path: str, names: Names | None, task: str | None) -> LabelledImages:
     """A row names its image by its path, its file name, or that name without its ending.
 
     The split comes from a column of words such as train and test, or else from the images' folders.
@@ -29,9 +29,9 @@ def from_table(root: Path, test_root: Path | None, path: str, target: str | None
     index = _index(list(parts))
     values = _open(path, index)
     file_column, split_column = _file_column(values.table, index, root), _split_column(values)
-    target = _target(values.table, target, [file_column, split_column])
-    task = choose_task(values, target, task)
-    values, files = _with_images(labelled_rows(values, target, task), file_column, target, index)
+    others = [name for name in values.table.cells if name not in (file_column, split_column, ROW_NAME)]
+    target = choose_target(values, as_list(names) or _likely_targets(values.table, others, task), task)
+    values, files = _with_images(target.labelled(values), file_column, target.columns, index)
     if unlabelled := [str(file) for file in sorted(parts.keys() - set(files))]:
         values.table.warn(f"{len(unlabelled)} images have no label, and are passed over: {listed(unlabelled, 3)}.")
 
@@ -44,11 +44,12 @@ def from_table(root: Path, test_root: Path | None, path: str, target: str | None
         chosen = [TRAIN] * len(chosen)
     if test_root is not None and TEST not in chosen:
         raise InputError(f"No row of {path} names an image in {test_root}. Label them there, or drop data.test_path.")
-    classes = find_classes(values.select(np.array(chosen) == TRAIN), target) if task == "classification" else {}
-    targets = class_numbers(values, target, list(classes)) if classes else values.numbers(target)
-    note = f"Column {file_column!r} of {path} names the images, and column {target!r} is the target (data.target)."
-    labels = values.table.texts(target).tolist()
-    return LabelledImages(files, labels, targets, chosen, list(classes.values()), target, [note], values.table.warnings)
+    target = target.learn(values.select(np.array(chosen) == TRAIN))
+    note = (
+        f"Column {file_column!r} of {path} names the images, and column {target.title!r} is the target (data.target)."
+    )
+    labels = values.table.texts(target.columns[0]).tolist()
+    return LabelledImages(files, labels, target.read(values), chosen, target, [note], values.table.warnings)
 
 
 def _open(path: str, index: Mapping[str, list[Path]]) -> Values:
@@ -116,29 +117,28 @@ def _split_column(values: Values) -> str | None:
     return None
 
 
-def _target(table: Table, target: str | None, taken: Sequence[str | None]) -> str:
-    if target is not None:
-        return table.find(target, "data.target")
-    others = [name for name in table.cells if name not in (*taken, ROW_NAME)]
-    for likely in (
-        others,
-        [name for name in others if key(name) in LABEL_NAMES],
-        [name for name in others if not ID_NAME.fullmatch(name)],
-    ):
+def _likely_targets(table: Table, others: list[str], task: str | None) -> list[str]:
+    unnamed = [name for name in others if not ID_NAME.fullmatch(name)]
+    if task == "multilabel" and unnamed:
+        return unnamed
+    for likely in (others, [name for name in others if key(name) in LABEL_NAMES], unnamed):
         if len(likely) == 1:
-            return likely[0]
-    raise InputError(f"Name the column of labels with data.target. {table.source} has: {listed(table.cells.columns)}.")
+            return likely
+    raise InputError(
+        f"Name the column of labels with data.target, or several as in data.target=[a,b]. {table.source} has: "
+        f"{listed(table.cells.columns)}."
+    )
 
 
 def _with_images(
-    values: Values, file_column: str, target: str, index: Mapping[str, list[Path]]
+    values: Values, file_column: str, targets: Sequence[str], index: Mapping[str, list[Path]]
 ) -> tuple[Values, list[Path]]:
     """The rows that name an image, each image once, and those images."""
     table = values.table
-    labels: dict[Path, str] = {}
-    rows = zip(table.cells.index, table.texts(file_column), values.categories(target), strict=True)
+    labels: dict[Path, list[str]] = {}
+    rows = zip(table.cells.index, table.texts(file_column), *map(values.categories, targets), strict=True)
     kept, lost = np.zeros((2, len(table.cells)), bool)
-    for place, (line, text, label) in enumerate(rows):
+    for place, (line, text, *label) in enumerate(rows):
         found = _matches(text, index)
         if len(found) > 1:
             raise InputError(

@@ -22,7 +22,7 @@ from torch import Tensor
 from automodel.arrays import Array
 from automodel.data.image_folders import TEST, TRAIN, VALIDATION, from_folders
 from automodel.data.image_labels import from_table
-from automodel.data.labels import small_classes, unknown_labels
+from automodel.data.labels import unknown_labels
 from automodel.data.splits import DataSplits, IndexedRows, Source, split_rows
 from automodel.data.tables.formats.sizes import memory_limit
 from automodel.data.text import listed
@@ -148,13 +148,13 @@ def load_images(
     size: int = 32,
     seed: int = 0,
     labels: str | None = None,
-    target: str | None = None,
+    target: str | Sequence[str] | None = None,
     task: str | None = None,
     *,
     own_range: bool = True,
     resample: str | None = None,
 ) -> DataSplits:
-    """Images in one folder for each class, or with their labels in a table. docs/your-data.md explains the rest."""
+    """Images in one folder for each class, or with their labels in a table. docs/reading.md explains the rest."""
     if path is None:
         raise InputError("Name the folder that holds a folder for each class, as in data.path=photos.")
     check_integer("data.size", size, 1)
@@ -167,16 +167,16 @@ def load_images(
         raise InputError("For images, data.target and data.task describe a table of labels. Give it as data.labels.")
     else:
         found = from_folders(root, test_root)
-    files, targets = found.files, found.targets
+    files, targets, goal = found.files, found.targets, found.target
     train, val, test = (np.flatnonzero(np.array(found.parts) == part) for part in (TRAIN, VALIDATION, TEST))
     notes = [*found.notes]
     if not len(test) and len(val):
         val, test = test, val
     if not len(test):
-        train, test = split_rows(len(files), test_share, seed, labels=targets if found.classes else None)
+        train, test = split_rows(len(files), test_share, seed, labels=goal.strata(targets))
     elif test_path is None:
         notes.append(f"The images come split, so data.test_share is not used: {len(test)} are tested on.")
-    known, doubts = targets >= 0 if found.classes else np.ones(len(files), bool), []
+    known, doubts = goal.known(targets), []
     for rows, source in ((val, "the validation set"), (test, str(test_path or path))):
         if not known[rows].all():
             doubts.append(unknown_labels([found.labels[row] for row in rows[~known[rows]]], len(rows), source))
@@ -189,11 +189,11 @@ def load_images(
         inputs["range"] = ends
         notes.append(f"In the images of more than eight bits, {ends[0]:g} is black and {ends[1]:g} is white.")
     copies = _SmallCopies(files, inputs)
-    doubts += [*_duplicates(copies.digests, files, test), *small_classes(targets[train], found.classes)]
+    doubts += [*_duplicates(copies.digests, files, test), *goal.scarce(targets[train])]
     for doubt in doubts:
         log.warning("%s", doubt)
-    about = f"{len(files)} images" + f" in {len(found.classes)} classes" * bool(found.classes)
-    notes.insert(0, f"{about}, each resized to {size} × {size}{': ' * bool(found.classes)}{listed(found.classes)}.")
+    kinds, names = (f" in {goal.description}", f": {listed(goal.names)}") if goal.names else ("", "")
+    notes.insert(0, f"{len(files)} images{kinds}, each resized to {size} × {size}{names}.")
 
     def dataset(rows: Array) -> IndexedRows:
         rows = rows[known[rows]]
@@ -202,12 +202,13 @@ def load_images(
     return DataSplits(
         dataset(train),
         dataset(test),
-        len(found.classes) or 1,
+        len(goal.names) or 1,
         val=dataset(val) if len(val) else None,
-        source=Source(root.name, inputs, found.classes, found.target, notes, warnings=[*found.warnings, *doubts]),
+        source=Source(root.name, inputs, list(goal.names), goal.title, notes, warnings=[*found.warnings, *doubts]),
         origin=pd.DataFrame({"path": [str(files[index]) for index in train.tolist()]}),
         unknown_label_share=float(np.mean(~known[test])),
         test_origin=pd.DataFrame({"path": [str(files[index]) for index in test[known[test]].tolist()]}),
+        task=goal.task,
     )
 
 

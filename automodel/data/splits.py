@@ -14,6 +14,7 @@ from torch.utils.data import TensorDataset
 
 from automodel.arrays import Array
 from automodel.data.tables.scores import Scoring
+from automodel.data.targets import TARGETS
 from automodel.errors import InputError, check_integer, check_number
 from automodel.seeds import derive_seed
 
@@ -109,57 +110,56 @@ class DataSplits:
         if self.scoring is None:
             return None
         scoring, (features, targets) = self.scoring.take(np.arange(len(self.train))), self.train.tensors
-        return partial(scoring.features, features.numpy(), targets.numpy(), self.weights, self.groups)
+        return partial(scoring.features, features.numpy(), targets.numpy(), self.weights, self.groups, self.order)
 
     def with_scores(self) -> Self:
         """With a table's scores learnt from the training rows and targets as they now are."""
         if self.scoring is None:
             return self
-        parts = {name: part for name in ("train", "val", "test") if (part := getattr(self, name)) is not None}
-        features = torch.cat([part.tensors[0] for part in parts.values()]).numpy()
+        parts = {name: rows for name in ("train", "val", "test") if (rows := getattr(self, name)) is not None}
+        features = torch.cat([rows.tensors[0] for rows in parts.values()]).numpy()
         targets, rows = self.train.tensors[1].numpy(), np.arange(len(self.train))
-        features, columns = self.scoring.learn(features, targets, self.weights, self.groups, rows)
+        features, columns = self.scoring.learn(features, targets, self.weights, self.groups, self.order, rows)
         scored = torch.from_numpy(features).split(list(map(len, parts.values())))
-        parts = {name: TensorDataset(x, part.tensors[1]) for (name, part), x in zip(parts.items(), scored, strict=True)}
+        parts = {name: TensorDataset(x, held.tensors[1]) for (name, held), x in zip(parts.items(), scored, strict=True)}
         return replace(self, **parts, source=replace(self.source, inputs=self.source.inputs | {"columns": columns}))
 
     def subsample(self, size: int, seed: int) -> Self:
-        """Keep `size` training rows, chosen at random."""
+        """Keep `size` training rows: the latest if they are in time, and else a random choice."""
         check_integer("data.train_size", size, 1)
         if size > len(self.train):
             raise InputError(f"data.train_size={size} is more than the {len(self.train)} training rows. Lower it.")
-        return self._keep(np.sort(self._shuffled_rows(seed, "subsample")[:size])).with_scores()
+        rows = self._shuffled_rows(seed, "subsample") if self.order is None else self.order.argsort(kind="stable")[::-1]
+        return self._keep(np.sort(rows[:size])).with_scores()
 
     def hold_out(self, size: int, seed: int) -> Self:
-        """Move `size` training rows, chosen at random, to the validation set. Groups move whole."""
+        """Move `size` training rows to the validation set: the latest, or any. Groups and times move whole."""
         if not 0 < size < len(self.train):
             raise InputError(
                 f"Cannot hold out {size} of {len(self.train)} training rows for validation. "
                 "Hold out at least one row, and fewer than all."
             )
-        if self.groups is None:
+        if self.order is not None:
+            train, val = split_in_time(self.order, size / len(self.train), self.source.order)
+        elif self.groups is None:
             val, train = map(np.sort, np.split(self._shuffled_rows(seed, "hold out"), [size]))
         else:
             train, val = split_rows(len(self.train), size / len(self.train), seed, self.groups)
-        kept = replace(self._keep(train, val), val=_take(self.train, val), val_weights=_part(self.weights, val))
+        weights, order = part(self.weights, val), part(self.order, val)
+        kept = replace(self._keep(train, val), val=_take(self.train, val), val_weights=weights, val_order=order)
         return kept.with_scores()
 
     def add_label_noise(self, share: float, seed: int) -> Self:
-        """Give `share` of the training rows a different class, each of the others being equally likely."""
+        """Make `share` of the training rows' labels wrong."""
         check_number("data.label_noise", share, below=1)
         if share == 0:
             return self
-        if self.task == "regression":
-            raise InputError("data.label_noise swaps classes, and this target is a number. Leave it at 0.")
         inputs, labels = self.train.tensors
-        rows = self._shuffled_rows(seed, "noisy rows")[: round(share * len(labels))]
-        shift = np.random.default_rng(derive_seed(seed, "noisy labels")).integers(1, self.classes, len(rows))
-        noisy = labels.clone()
-        noisy[rows] = (labels[rows] + torch.from_numpy(shift)) % self.classes
+        noisy = torch.from_numpy(TARGETS[self.task].with_noise(labels.numpy(), self.classes, share, seed))
         return replace(self, train=_with_tensors(self.train, inputs, noisy)).with_scores()
 
     def _keep(self, rows: Array, val: Array | None = None) -> Self:
-        per_row: dict[str, Any] = {"groups": _part(self.groups, rows), "weights": _part(self.weights, rows)}
+        per_row: dict[str, Any] = {name: part(getattr(self, name), rows) for name in ("groups", "weights", "order")}
         tests = len(self.train) + len(self.val or ())
         val = np.arange(len(self.train), tests) if val is None else val
         in_turn = np.r_[rows, val, tests + np.arange(len(self.test))]
@@ -172,7 +172,8 @@ class DataSplits:
         return np.random.default_rng(derive_seed(seed, purpose)).permutation(len(self.train))
 
 
-def _part(values: Array | None, rows: Array) -> Array | None:
+def part(values: Array | None, rows: Array) -> Array | None:
+    """The values of these rows, if there are any values."""
     return None if values is None else values[rows]
 
 
@@ -200,10 +201,23 @@ def split_rows(
         raise InputError(
             f"Too little data: {rows} rows in {count} groups. At least {FEWEST_ROWS} rows in 3 are needed."
         )
-    order = np.random.default_rng(derive_seed(seed, "test rows")).permutation(count)
+    turn = np.random.default_rng(derive_seed(seed, "test rows")).permutation(count)
     if groups is None and labels is not None:
-        classes = pd.Series(labels[order]).groupby(labels[order])
+        classes = pd.Series(labels[turn]).groupby(labels[turn])
         place = (classes.cumcount() + 0.5) / classes.transform("size") + (classes.cumcount(ascending=False) == 0)
-        order = order[np.argsort(place.to_numpy(), kind="stable")]
-    held = np.isin(units, order[: np.clip(round(share * count), 1, count - 2)])
+        turn = turn[np.argsort(place.to_numpy(), kind="stable")]
+    held = np.isin(units, turn[: np.clip(round(share * count), 1, count - 2)])
+    return np.flatnonzero(~held), np.flatnonzero(held)
+
+
+def split_in_time(order: Array, share: float, column: str | None) -> tuple[Array, Array]:
+    """Earlier and later rows, as nearly by `share` as keeping each time whole allows. Two times are left to train."""
+    check_number("data.test_share", share, positive=True, below=1)
+    times, earlier = np.unique(np.sort(order), return_index=True)
+    if len(order) < FEWEST_ROWS or len(times) < 3:
+        raise InputError(
+            f"Too few rows, or too few distinct times in {column!r}: {len(times)} in {len(order)} rows. Holding out "
+            f"the latest needs at least 3 in {FEWEST_ROWS} rows. Give a finer time as data.order, or more rows."
+        )
+    held = order >= times[2:][np.abs(earlier[2:] - (1 - share) * len(order)).argmin()]
     return np.flatnonzero(~held), np.flatnonzero(held)

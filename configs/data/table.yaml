@@ -1,7 +1,8 @@
 _target_: automodel.data.tables.load.load_table
 path: null
-target: null
-task: null # classification or regression
+target: null # a column, or several labels or numbers as in data.target=[a,b]
+task: null # classification, regression or multilabel
+order: null # a column of dates or numbers, for rows in time: the latest are tested on
 group: null # rows with the same value in this column stay together
 weight: null # a column that says how much each row counts
 test_path: null

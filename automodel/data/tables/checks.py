@@ -3,15 +3,16 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from automodel.arrays import Array
-from automodel.data.labels import small_classes
 from automodel.data.tables.encoding import MEASURED, Column, column_numbers
 from automodel.data.tables.kinds import MANY, are_years
 from automodel.data.tables.values import Values
+from automodel.data.targets import Single, Target
 from automodel.data.text import key, listed
 
 FEWEST_ROWS, MOST_ROWS = 30, 5000  # in which to look for a leak
@@ -34,7 +35,7 @@ class Rows:
         """The columns that the model uses."""
         cells = np.empty((len(targets), len(columns)), order="F")
         for place, column in enumerate(columns):
-            name = values.table.find(column["name"], "the model needs it")
+            name = values.table.find(column["name"])
             if column["kind"] in MEASURED:
                 cells[:, place] = column_numbers(values, name, column)
             else:
@@ -46,7 +47,7 @@ class Rows:
     def fingerprints(self, rng: np.random.Generator | None = None) -> Array:
         """Equal for equal rows. With `rng`, for rows made by shuffling each column by itself."""
         prints = np.zeros(len(self.targets), np.uint64)
-        for cells in (*self.cells.T, self.targets.astype(float)):
+        for cells in (*self.cells.T, *self.targets.reshape(len(prints), -1).T.astype(float)):
             prints = pd.util.hash_array(prints) ^ pd.util.hash_array(cells if rng is None else rng.permutation(cells))
         return prints
 
@@ -61,68 +62,83 @@ class Rows:
         return group_repeats(self.cells)
 
 
-def doubts(rows: Rows, test: Rows | None, target: str, classes: Sequence[str], train: Array) -> Iterator[str]:
-    """All the checks. `test` are the rows of a second file, and `train` those of the first that are learnt from."""
-    yield from leaks(rows, target, classes)
+def doubts(rows: Rows, test: Rows | None, target: Target, train: Array, is_ordered: bool) -> Iterator[str]:
+    """All the checks. `test` are the rows of a second file, and `train` those of the first that are learnt from.
+
+    `is_ordered` says that the user has named the rows' order in time.
+    """
+    singles = target.each(rows.targets)
+    numbers = [single for single in singles if not single.classes]
+    yield from leaks(rows, singles)
     yield from duplicates(rows, test)
-    yield from small_classes(rows.targets[train], classes)
-    if test is None:
-        yield from time_order(rows, target, bool(classes))
-    yield from wild_values(rows, target, bool(classes))
+    yield from target.scarce(rows.targets[train])
+    if test is None and not is_ordered:
+        yield from time_order(rows, numbers)
+    yield from wild_values(rows, numbers)
 
 
-def leaks(rows: Rows, target: str, classes: Sequence[str]) -> Iterator[str]:
-    """Columns that predict the target almost perfectly, alone or as a sum or product.
+def leaks(rows: Rows, singles: Sequence[Single]) -> Iterator[str]:
+    """Columns that predict a target almost perfectly, alone or as a sum or product.
 
     With the rows sorted by such a column, neighbours have nearly the same target, whatever the shape of the relation.
     That is the idea of Chatterjee's correlation.
     """
     sample = np.random.default_rng(0).permutation(len(rows.targets))[:MOST_ROWS]
-    targets, cells, has_classes = rows.targets[sample], rows.cells[sample], bool(classes)
-    if len(sample) < FEWEST_ROWS or np.ptp(targets) == 0:
+    if len(sample) < FEWEST_ROWS:
         return
-    outcome = targets if has_classes else pd.Series(targets).rank().to_numpy()
-    leaking = np.array(
-        [
-            _gives_away(cell, outcome, has_classes, is_ordered=column["kind"] in MEASURED)
-            or (column["kind"] == "text" and _spells_out(rows, column["name"], sample, classes))
-            for column, cell in zip(rows.columns, cells.T, strict=True)
-        ]
-    )
-    how = "each alone predict"
-    if not leaking.any() and not has_classes:
-        leaking, how = _summands(rows, cells, targets), "together predict"
-        if not leaking.any() and (positive := targets > 0).mean() > EXACT_SHARE:  # A product is a sum of logarithms.
-            leaking = _summands(rows, np.log(np.where(cells > 0, cells, 1))[positive], np.log(targets[positive]))
-    if leaking.any():
-        names = [repr(column["name"]) for column, leaks in zip(rows.columns, leaking, strict=True) if leaks]
-        yield (
-            f"Possible leak: {listed(names, 6)} {how if len(names) > 1 else 'alone predicts'} {target!r} almost "
-            "perfectly. If that would not be known when you need a prediction, the test score is too good to be true: "
-            f"leave it out{' with data.ignore' * rows.values.table.is_file}."
-        )
+    cells, table = rows.cells[sample], rows.values.table
+    neighbours = [_neighbours(cell, item["kind"] in MEASURED) for item, cell in zip(rows.columns, cells.T, strict=True)]
+    texts = {
+        place: table.texts(column["name"]).iloc[sample].map(key).tolist()
+        for place, column in enumerate(rows.columns)
+        if column["kind"] == "text"
+    }
+    for target, values, classes in singles:
+        if np.ptp(targets := values[sample]) == 0:
+            continue
+        outcome = targets if classes else pd.Series(targets).rank().to_numpy()
+        leaking = np.array([any(_are_alike(outcome, bool(classes), *way) for way in ways) for ways in neighbours])
+        for place, written in texts.items():
+            leaking[place] |= _spells_out(written, targets, classes)
+        how = "each alone predict"
+        if not leaking.any() and not classes:
+            leaking, how = _summands(rows, cells, targets), "together predict"
+            # A product is a sum of logarithms.
+            if not leaking.any() and (positive := targets > 0).mean() > EXACT_SHARE:
+                leaking = _summands(rows, np.log(np.where(cells > 0, cells, 1))[positive], np.log(targets[positive]))
+        if names := [repr(column["name"]) for column in compress(rows.columns, leaking)]:
+            yield (
+                f"Possible leak: {listed(names, 6)} {how if len(names) > 1 else 'alone predicts'} {target!r} almost "
+                "perfectly. If that would not be known when you need a prediction, the test score is too good to be "
+                f"true: leave it out{' with data.ignore' * table.is_file}."
+            )
 
 
-def _gives_away(cells: Array, targets: Array, has_classes: bool, is_ordered: bool) -> bool:
-    """Whether neighbours differ far less than any two rows do. Among words, only equal ones are neighbours."""
-    known = ~np.isnan(cells)
-    # The gaps in a copy of the target would hide it. But gaps may also be what gives the target away.
-    if FEWEST_ROWS <= known.sum() < len(known) and _gives_away(cells[known], targets[known], has_classes, is_ordered):
-        return True
+def _neighbours(cells: Array, is_ordered: bool) -> list[tuple[Array, Array | None]]:
+    """The rows sorted by a column, and for words which of them equal the next, since only those are neighbours."""
     order = cells.argsort(kind="stable")
-    steps = np.diff(targets[order])[slice(None) if is_ordered else np.diff(cells[order]) == 0]
-    if len(steps) < len(cells) / 2:
+    if not is_ordered:
+        return [(order, np.diff(cells[order]) == 0)]
+    # The gaps, which come last, would hide a copy of the target. But gaps may also be what gives the target away.
+    known = int(np.count_nonzero(~np.isnan(cells)))
+    return [(order[:end], None) for end in {known, len(order)} if end >= FEWEST_ROWS]
+
+
+def _are_alike(targets: Array, has_classes: bool, order: Array, equal: Array | None) -> bool:
+    """Whether neighbours differ far less than any two rows do."""
+    targets = targets[order]
+    steps = np.diff(targets) if equal is None else np.diff(targets)[equal]
+    if len(steps) < len(order) / 2:
         return False
     if not has_classes:
         return bool(np.mean(steps**2) < LEAK * 2 * targets.var())
     shares = np.bincount(targets) / len(targets)
-    by_chance, unavoidable = len(steps) * (1 - shares @ shares), is_ordered * (np.count_nonzero(shares) - 1)
+    by_chance, unavoidable = len(steps) * (1 - shares @ shares), (equal is None) * (np.count_nonzero(shares) - 1)
     return bool(np.count_nonzero(steps) - unavoidable <= LEAK * by_chance and by_chance - unavoidable > 12)
 
 
-def _spells_out(rows: Rows, name: str, sample: Array, classes: Sequence[str]) -> bool:
+def _spells_out(texts: Sequence[str], targets: Array, classes: Sequence[str]) -> bool:
     """Whether most texts hold their row's class or number, and few hold another row's."""
-    texts, targets = rows.values.table.texts(name).iloc[sample].map(key).tolist(), rows.targets[sample]
 
     def holds(text: str, target: float) -> bool:
         if classes:
@@ -178,26 +194,41 @@ def _beyond_chance(found: Array, by_chance: Array) -> bool:
     return bool(found.sum() > 3 * by_chance.sum() + 3 * by_chance.any())
 
 
-def time_order(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
+def time_order(rows: Rows, targets: Sequence[Single]) -> Iterator[str]:
     """Signs that the rows follow one another in time, so that a random split lets the model see the future."""
-    sign, is_file = None, rows.values.table.is_file
+    for sign, column in _signs_of_time(rows, targets):
+        held, remedy = "held-out", "pass each row's time to fit, as order="
+        if rows.values.table.is_file:
+            held, remedy = "test", f"pass data.order={column}" if column else "name a column of times as data.order"
+        yield (
+            f"The rows look ordered {sign}. The {held} rows are drawn at random, so the score says how well the model "
+            f"fills gaps, not how well it forecasts. To test that, {remedy}."
+        )
+        return
+
+
+def _signs_of_time(rows: Rows, targets: Sequence[Single]) -> Iterator[tuple[str, str | None]]:
+    """Each sign, with the column of times if it shows one."""
     for column, cells in zip(rows.columns, rows.cells.T, strict=True):
         known = cells[~np.isnan(cells)]
-        if sign is None and len(known) >= FEWEST_ROWS and _is_time(column, known):
+        if len(known) >= FEWEST_ROWS and _is_time(column, known):
             steps = np.sign(np.diff(known))
             moves = np.count_nonzero(steps)
             if moves >= 3 and abs(steps.sum()) >= (0.8 if moves >= 20 else 1) * moves:
-                sign = f"in time: they run in the order of {column['name']!r}"
-    if sign is None and not has_classes and len(rows.targets) >= FEWEST_ROWS and np.ptp(rows.targets):
-        ranks = pd.Series(rows.targets).rank()
+                yield f"in time: they run in the order of {column['name']!r}", column["name"]
+    for target in targets:
+        ranks = pd.Series(target.values).rank()
         is_sorted = ranks.is_monotonic_increasing or ranks.is_monotonic_decreasing
-        if not is_sorted and ranks.autocorr() > 0.8:
-            sign = f"in time or place: each has nearly the {target!r} of the row before"
-    if sign is not None:
+        if len(ranks) >= FEWEST_ROWS and not is_sorted and ranks.autocorr() > 0.8:
+            yield f"in time or place: each has nearly the {target.name!r} of the row before", None
+
+
+def early_tests(tested: Values, times: Array | None, test_times: Array | None) -> Iterator[str]:
+    """Rows of a second file that do not come after all the training rows, if the rows are in time."""
+    if times is not None and test_times is not None and (early := test_times <= times.max()).any():
         yield (
-            f"The rows look ordered {sign}. The {'test' if is_file else 'held-out'} rows are drawn at random, so the "
-            "score says how well the model fills gaps, not how well it forecasts. To test that, "
-            f"{'give the latest rows as data.test_path' if is_file else 'keep the latest rows out of the fit'}."
+            f"{early.sum():,} of the {len(early):,} rows of {tested.table.source} are no later than the last training "
+            f"row (data.order): {tested.table.rows(early, 5)}. Their score does not show how well the model forecasts."
         )
 
 
@@ -205,7 +236,7 @@ def _is_time(column: Column, known: Array) -> bool:
     return column["kind"] == "date" or (column["kind"] == "number" and are_years(known) and not (known % 1).any())
 
 
-def wild_values(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
+def wild_values(rows: Rows, targets: Sequence[Single]) -> Iterator[str]:
     """Values so far from all the others that they are likelier a slip, or a code for missing, than a measurement."""
     table = rows.values.table
     named = [
@@ -214,7 +245,7 @@ def wild_values(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
         if item["kind"] == "number"
     ]
     found = []
-    for name, cells in ([] if has_classes else [(target, rows.targets)]) + named:
+    for place, (name, cells) in enumerate([target[:2] for target in targets] + named):
         known = np.sort(cells[~np.isnan(cells)])
         if len(known) >= FEWEST_ROWS:
             low, high = known[len(known) // 20], known[-1 - len(known) // 20]
@@ -224,7 +255,7 @@ def wild_values(rows: Rows, target: str, has_classes: bool) -> Iterator[str]:
             if not (high > low and wild.any() and distances[wild].min() > 10 * np.nanmax(distances[~wild])):
                 wild = np.isin(cells, _codes(known))
             if wild.any():
-                shown = f"{cells[wild][0]:.15g}" if cells is rows.targets else table.cell(name, int(wild.argmax()))
+                shown = f"{cells[wild][0]:.15g}" if place < len(targets) else table.cell(name, int(wild.argmax()))
                 found.append(f"{shown:.30} in {name!r} (row {table.rows(wild, 3)})")
     if found:
         yield (

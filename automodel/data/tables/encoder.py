@@ -59,7 +59,7 @@ class Encoder:
                 f"{table.source} would become {len(table.cells):,} rows of {self.width:,} numbers, over the limit of "
                 f"{encoding.MAX_NUMBERS:,}. Use fewer rows, or leave out columns with many categories (data.ignore)."
             )
-        names = table.find_all(self.names, "the model needs it")
+        names = table.find_all(self.names)
         numbers = self._numbers(values, names)
         for place in self._measured[warn & ~self._has_gaps & np.isnan(numbers).any(axis=0)]:
             table.warn(f"Column {names[place]!r} has missing values, unlike the training rows; they count as its mean.")
@@ -106,7 +106,7 @@ class Encoder:
         sources, spans = {}, {}
         for place, worded in self._worded.items():
             if scores := self.columns[place].get("scores"):
-                read = (worded.read(values, values.table.find(self.names[place], ""), False) for values in tables)
+                read = (worded.read(values, values.table.find(self.names[place]), False) for values in tables)
                 sources[place] = sparse.vstack(list(map(worded.source, read)), format="csr")
                 spans[place] = slice(self.spans[place].stop - scores, self.spans[place].stop)
         return Scoring(self.columns, sources, spans) if sources else None

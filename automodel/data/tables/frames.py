@@ -17,6 +17,7 @@ from automodel.data.tables.kinds import FEATURE_KINDS, infer_kind, unused_column
 from automodel.data.tables.scores import outcomes
 from automodel.data.tables.table import Table
 from automodel.data.tables.values import Spelling, Values
+from automodel.data.targets import TARGETS
 from automodel.data.text import key, tidy
 
 
@@ -88,9 +89,14 @@ def learn_frame(
     groups: Array | None = None,
     classes: Sequence[str] = (),
     texts: Iterable[str] = (),
+    *,
+    task: str | None = None,
+    order: Array | None = None,
 ) -> LearntFrame:
-    """Learn from the rows that have weight, and check them. `targets` are floats, or places among the `classes`.
+    """Learn from the rows that have weight, and check them.
 
+    `targets` are floats, or places among the `classes`. If the `task` has several, `classes` names their columns.
+    `order` is each row's time, for rows in time.
     A column's type settles its kind, unless it is among `texts`. Words are read as a file's would be.
     """
     counted = np.ones(len(frame), bool) if weights is None else weights > 0
@@ -102,16 +108,17 @@ def learn_frame(
     encoding = FrameEncoding(columns, kinds, values.dayfirst, training_ranges(values, columns, rows))
     encoder, everything.dayfirst = Encoder(columns, {}), values.dayfirst
     features = encoder.encode(everything, warn=False)[0]
-    doubts = (
-        checks.doubts(checks.Rows.read(values, columns, targets[counted]), None, "y", classes, rows) if used else ()
-    )
+    target = TARGETS[task or ("classification" if classes else "regression")](["y"], classes)
+    checked = checks.Rows.read(values, columns, targets[counted])
+    doubts = checks.doubts(checked, None, target, rows, is_ordered=order is not None) if used else ()
     warnings = [*unused_columns(values, kinds), *values.table.warnings, *doubts]
     written = encoding.texts(frame)
     if (scoring := encoder.scoring(everything)) is None:
         return LearntFrame(encoding, features, warnings, written, groups)
-    groups = checks.Rows.read(everything, columns, targets).repeats() if groups is None else groups
-    features, columns = scoring.learn(features, targets, weights, groups, np.flatnonzero(counted))
-    fold_features = partial(scoring.features, features, targets, weights, groups)
+    if groups is None and order is None:
+        groups = checks.Rows.read(everything, columns, targets).repeats()
+    features, columns = scoring.learn(features, targets, weights, groups, order, np.flatnonzero(counted))
+    fold_features = partial(scoring.features, features, targets, weights, groups, order)
     return LearntFrame(replace(encoding, columns=columns), features, warnings, written, groups, fold_features)
 
 

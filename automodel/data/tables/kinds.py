@@ -72,26 +72,51 @@ def infer_kind(
     values: Values, name: str, train: Array, wanted: Array, identifies: Callable[..., bool] = is_identifier
 ) -> str:
     """One of `FEATURE_KINDS`, or identifier or empty. `wanted` are the `scores.outcomes` of the `train` rows."""
-    table, column = values.table, values.table.cells[name]
+    table = values.table
     if name == ROW_NAME:
         return "identifier"
     if name in table.kinds:
         return table.kinds[name]
-    if column.dtype.kind == "M":
-        return "date"
-    cells, present = values.cells(name), ~values.gaps(name)
-    dated = cells.by_row([bool(DATE.fullmatch(word)) for word in cells.words]) & ~cells.is_number
-    # Months must all fit, since seasons such as 2011-12 and 2012-13 look much the same.
-    months = (place >= 0 and MONTH.fullmatch(cells.words[place]) for place in cells.word[present])
-    if present.any() and (dated[present].mean() >= MOSTLY or all(months)):
+    if holds_dates(values, name):
         return "date"
     if holds_numbers(values, name):
         return _kind_of_numbers(values, name, lambda numbers: identifies(values, name, numbers, train, wanted))
+    cells, present = values.cells(name), ~values.gaps(name)
     kind, timed = kind_of_words(values, name), list(map(is_time, cells.words))
     # A few times, such as the starts of shifts, do as well as categories. So do ratios such as 1:20.
     if present.any() and cells.by_row(timed)[present].mean() >= MOSTLY and (sum(timed) > MANY or kind != "category"):
         return "time"
     return kind
+
+
+def holds_dates(values: Values, name: str) -> bool:
+    """Whether the column is one of dates: by its type, in words, or in numbers such as 20240131."""
+    column = values.table.cells[name]
+    if column.dtype.kind == "M":
+        return True
+    cells, present = values.cells(name), ~values.gaps(name)
+    dated = cells.by_row([bool(DATE.fullmatch(word)) for word in cells.words]) & ~cells.is_number
+    # Months must all fit, since seasons such as 2011-12 and 2012-13 look much the same.
+    months = (place >= 0 and MONTH.fullmatch(cells.words[place]) for place in cells.word[present])
+    if present.any() and (dated[present].mean() >= MOSTLY or all(months)):
+        return True
+    if _is_typed(values, name) or not len(numbers := _known_numbers(values, name)):
+        return False
+    compact = numbers.min() > 1900_00_00 and numbers.max() < 2100_00_00 and len(numbers) > 9
+    if not (DATE_NAME.fullmatch(name) or (compact and not ID_NAME.fullmatch(name))):
+        return False
+    are_close = numbers.max() < 5 * numbers.min() + 4e12 * (numbers.min() > 1e11)
+    return bool(are_close and not np.isnan(days_of_numbers(numbers)).any() and holds_numbers(values, name))
+
+
+def _is_typed(values: Values, name: str) -> bool:
+    """In a DataFrame, whoever made a column numeric meant it."""
+    return not values.table.is_file and is_numeric(values.table.cells[name])
+
+
+def _known_numbers(values: Values, name: str) -> Array:
+    numbers = values.rough_numbers(name)
+    return numbers[~np.isnan(numbers)]
 
 
 def kind_of_words(values: Values, name: str) -> str:
@@ -168,18 +193,8 @@ def marker_words(values: Values, name: str) -> list[str]:
 
 
 def _kind_of_numbers(values: Values, name: str, identifies: Callable[[Array], bool]) -> str:
-    numbers = values.rough_numbers(name)
-    numbers = numbers[~np.isnan(numbers)]
-    # In a DataFrame, whoever made a column numeric meant it.
-    typed = not values.table.is_file and is_numeric(values.table.cells[name])
-    if not len(numbers) or (typed and not ID_NAME.fullmatch(name)):
-        return "number"
-    compact = numbers.min() > 1900_00_00 and numbers.max() < 2100_00_00 and len(numbers) > 9
-    if (DATE_NAME.fullmatch(name) or (compact and not ID_NAME.fullmatch(name))) and not typed:
-        days = days_of_numbers(numbers)
-        if not np.isnan(days).any() and numbers.max() < 5 * numbers.min() + 4e12 * (numbers.min() > 1e11):
-            return "date"
-    if (numbers % 1 != 0).any():
+    numbers, typed = _known_numbers(values, name), _is_typed(values, name)
+    if not len(numbers) or (typed and not ID_NAME.fullmatch(name)) or (numbers % 1 != 0).any():
         return "number"
     if identifies(numbers):
         return "identifier"

@@ -13,7 +13,7 @@ from automodel.data.tables.encoder import Encoder, range_warning
 from automodel.data.tables.formats.sheet import cell_text
 from automodel.data.tables.header import NAMELESS
 from automodel.data.tables.kinds import ID_NAME
-from automodel.data.tables.opening import TODAY, Conventions, Reading, open_table
+from automodel.data.tables.opening import TODAY, Conventions, Reading, as_list, open_table
 from automodel.data.tables.table import ROW_NAME
 from automodel.data.tables.values import Values
 from automodel.data.text import key, tidy
@@ -96,7 +96,7 @@ class TableEncoder:
         places = table.places(names).items() if table.is_file else ((name, table.texts(name)) for name in names)
         named = {str(name): column.to_numpy() for name, column in places}
         warning = f"{range_warning(sentences)}, and marked as out_of_range." if sentences else None
-        texts = {name: table.texts(table.find(name, "the model needs it")).tolist() for name in self._texts}
+        texts = {name: table.texts(table.find(name)).tolist() for name in self._texts}
         return Encoded(features, named, texts, far if "ranges" in self.inputs else None, warning)
 
     def _named(self, names: Sequence[str]) -> list[str]:
@@ -106,9 +106,9 @@ class TableEncoder:
 
     def _named_as_in_training(self, values: Values) -> Values:
         """Without a header, leaving out the target moves the columns after it."""
-        table, names = values.table, self.layout["columns"]
-        if table.cells.shape[1] == len(names) - 1:
-            names = [name for name in names if name != self.layout["target"]]
+        table, names, targets = values.table, self.layout["columns"], as_list(self.layout["target"])
+        if table.cells.shape[1] == len(names) - len(targets):
+            names = [name for name in names if name not in targets]
         if table.cells.shape[1] != len(names):
             raise InputError(
                 f"{table.source} has {table.cells.shape[1]} columns and no header. Give it the {len(names)} of the "

@@ -42,7 +42,7 @@ RAW_TEXT = Conventions(fit_column=_fit_but_for_text)  # for a model that reads t
 
 @dataclass(frozen=True)
 class Reading:
-    """The user's word on what a file leaves open; see docs/your-data.md."""
+    """The user's word on what a file leaves open; see docs/reading.md."""
 
     sheet: str | None = None
     encoding: str | None = None

@@ -1,13 +1,15 @@
 """Columns with too many values for an indicator each: text, and rare categories. Each becomes a few scores.
 
 A score is a ridge regression's prediction of the target from that column alone. A training row gets its scores from
-the other folds' rows, so that its own target is not in them. For categories this is a shrunken mean of the target, as
-in scikit-learn's TargetEncoder, which however takes no weights and does not shrink a category of one row.
+the other folds' rows, or for rows in time from earlier ones, so that its own target is not in them. For categories this
+is a shrunken mean of the target, as in scikit-learn's TargetEncoder, which however takes no weights and does not shrink
+a category of one row.
 """
 
 from base64 import b64decode, b64encode
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,15 +19,18 @@ from automodel.arrays import Array
 from automodel.seeds import derive_seed
 
 FOLDS = 5
+BLOCKS = 10  # of rows in time. The first has nothing to learn from, so it should be small.
 MOST_SCORES = 100  # for one column
 TEXT_PENALTY = 1.0
 CATEGORY_PENALTIES = (0.01, 100.0)  # the least and the greatest, in rows
 
 
 def outcomes(targets: Array) -> Array:
-    """What scores predict, in columns: numbers as they are, and class indices as indicators."""
+    """What scores predict, in columns: numbers and labels as they are, and class indices as indicators."""
+    if targets.ndim == 2:
+        return targets.astype(float)
     if targets.dtype.kind == "f":
-        return targets.reshape(len(targets), -1)
+        return targets[:, None]
     codes = np.eye(classes := max(2, int(targets.max()) + 1))
     if classes > MOST_SCORES:  # Random directions keep the classes about equally far apart.
         codes = np.random.default_rng(0).normal(size=(classes, MOST_SCORES))
@@ -61,33 +66,52 @@ class Scoring:
         return replace(self, sources={place: source[rows] for place, source in self.sources.items()})
 
     def learn(
-        self, features: Array, targets: Array, weights: Array | None, groups: Array | None, rows: Array
+        self,
+        features: Array,
+        targets: Array,
+        weights: Array | None,
+        groups: Array | None,
+        order: Array | None,
+        rows: Array,
     ) -> tuple[Array, list[dict[str, Any]]]:
         """The features with scores from the targets of `rows` alone, and the encoding that gives new rows theirs."""
         features, columns, wanted = features.copy(), list(self.columns), outcomes(targets)
         weights = np.ones(len(targets)) if weights is None else weights
-        units = np.arange(len(targets)) if groups is None else pd.factorize(groups)[0]
-        folds = np.random.default_rng(derive_seed(0, "scores")).permutation(units.max() + 1)[units[rows]] % FOLDS
+        folds = list(_folds(rows, len(targets), groups) if order is None else _blocks(rows, order))
         for place, source in self.sources.items():
             span, is_text = self.spans[place], columns[place]["kind"] == "text"
             # Fewer rows may lack the last classes.
             known = np.pad(wanted, [(0, 0), (0, span.stop - span.start)])[:, : span.stop - span.start]
-            slopes = _slopes(source, known, weights, rows, is_text)
+            fit = partial(_slopes, source, known, weights, is_text=is_text, own_units=targets.ndim == 2)
+            slopes = fit(rows)
             features[:, span], columns[place] = source @ slopes, columns[place] | {"slopes": pack(slopes)}
-            for fold in range(FOLDS):
-                held, others = rows[folds == fold], rows[folds != fold]
-                features[held, span] = source[held] @ _slopes(source, known, weights, others, is_text)
+            for held, others in folds:
+                features[held, span] = source[held] @ fit(others)
         return features, columns
 
-    def features(
-        self, features: Array, targets: Array, weights: Array | None, groups: Array | None, rows: Array
-    ) -> Array:
-        """As `learn`, for a model that is fitted on `rows` and judged on the others."""
-        return self.learn(features, targets, weights, groups, rows)[0]
+    def features(self, *arguments: Any) -> Array:
+        """As `learn`, for a model that is fitted on its `rows` and judged on the others."""
+        return self.learn(*arguments)[0]
 
 
-def _slopes(source: Any, wanted: Array, weights: Array, rows: Array, is_text: bool) -> Array:
-    """Rounded as they are stored. A row with no known term or category scores 0, which stands for the mean."""
+def _folds(rows: Array, count: int, groups: Array | None) -> Iterator[tuple[Array, Array]]:
+    """Each fold of the `rows`, and those that its scores are learnt from."""
+    units = np.arange(count) if groups is None else pd.factorize(groups)[0]
+    folds = np.random.default_rng(derive_seed(0, "scores")).permutation(units.max() + 1)[units[rows]] % FOLDS
+    return ((rows[folds == fold], rows[folds != fold]) for fold in range(FOLDS))
+
+
+def _blocks(rows: Array, order: Array) -> Iterator[tuple[Array, Array]]:
+    """As `_folds`, for rows in time. Rows with one time share a block."""
+    blocks = np.searchsorted(np.sort(order[rows]), order[rows]) * BLOCKS // len(rows)
+    return ((rows[blocks == block], rows[blocks < block]) for block in np.unique(blocks))
+
+
+def _slopes(source: Any, wanted: Array, weights: Array, rows: Array, is_text: bool, own_units: bool) -> Array:
+    """Rounded as they are stored. A row with no known term or category scores 0, which stands for the mean.
+
+    With `own_units`, each column of `wanted` is standardised by itself.
+    """
     from sklearn.linear_model import Ridge
 
     rows = rows[weights[rows] > 0]
@@ -95,7 +119,8 @@ def _slopes(source: Any, wanted: Array, weights: Array, rows: Array, is_text: bo
     if not source.nnz or not np.ptp(wanted, axis=0).any():
         return np.zeros((source.shape[1], wanted.shape[1]), np.float32)
     wanted = wanted - np.average(wanted, axis=0, weights=weights)
-    wanted /= np.sqrt(np.average(wanted**2, axis=0, weights=weights).mean())
+    variances = np.average(wanted**2, axis=0, weights=weights)
+    wanted /= np.sqrt(np.where(np.ptp(wanted, axis=0) > 0, variances, np.inf) if own_units else variances.mean())
     penalty = TEXT_PENALTY if is_text else _noise_over_signal(source, wanted)
     ridge = Ridge(penalty, fit_intercept=False, solver="sparse_cg", tol=1e-3 if is_text else 1e-6)
     slopes = ridge.fit(source, wanted, weights / weights.mean()).coef_

@@ -38,12 +38,13 @@ class Table:
     warnings: list[str] = field(default_factory=list)
     logs: bool = True
 
-    def warn(self, message: str) -> None:
-        """Log a warning once, and keep it for the report."""
-        if message not in self.warnings:
-            self.warnings.append(message)
-            if self.logs:
-                log.warning("%s", message)
+    def warn(self, *messages: str) -> None:
+        """Log each warning once, and keep it for the report."""
+        for message in messages:
+            if message not in self.warnings:
+                self.warnings.append(message)
+                if self.logs:
+                    log.warning("%s", message)
 
     def select(self, rows: Array) -> Self:
         """Only the rows of this mask."""
@@ -53,7 +54,7 @@ class Table:
     def _by_key(self) -> dict[str, str]:
         return {key(column): column for column in self.cells.columns}
 
-    def find_all(self, names: Sequence[object], role: str) -> list[str]:
+    def find_all(self, names: Sequence[object], role: str = "the model needs it") -> list[str]:
         """The columns with these names, whatever their letter case and spacing."""
         columns = self._by_key
         if absent := [str(name) for name in names if key(str(name)) not in columns]:
@@ -70,7 +71,7 @@ class Table:
             raise InputError(f"{self.source} has no column {listed(list(map(repr, absent)))} ({role}). {hint}")
         return [columns[key(str(name))] for name in names]
 
-    def find(self, name: object, role: str) -> str:
+    def find(self, name: object, role: str = "the model needs it") -> str:
         """The column with this name. `role` says, in a refusal, what it was wanted for."""
         return self.find_all([name], role)[0]
 
@@ -83,11 +84,14 @@ class Table:
         codes, texts = distinct_texts(self.cells[name])
         return pd.Series(texts[codes], index=self.cells.index, dtype=object)
 
+    def written(self, names: Sequence[str]) -> pd.DataFrame:
+        """These columns as text, under these names however the table spells them."""
+        return pd.DataFrame({name: self.texts(self.find(name)) for name in names}, index=self.cells.index)
+
     def rows(self, mask: Array, most: int = 12) -> str:
         """The numbers of these rows, for a message."""
         return listed(list(map(str, self.cells.index[mask])), most)
 
     def places(self, identifiers: Sequence[str]) -> pd.DataFrame:
         """Each row's number in the file, and its identifiers."""
-        named = pd.DataFrame({name: self.texts(name) for name in identifiers}, index=self.cells.index)
-        return named.rename(columns={"row": "row (given)"}).rename_axis("row").reset_index()
+        return self.written(identifiers).rename(columns={"row": "row (given)"}).rename_axis("row").reset_index()

@@ -104,12 +104,12 @@ class Values:
         mark = self.spelling.decimal or self._decimal_mark(name, gaps)
         numbers = np.where(gaps, np.nan, cells.with_point if mark == "." else cells.with_comma)
         other_mark = ~gaps & cells.is_number & np.isnan(numbers)
-        self._refuse(name, other_mark, f"a number with {mark!r} as its decimal mark (data.decimal)")
+        self.refuse(name, other_mark, f"a number with {mark!r} as its decimal mark (data.decimal)")
         if not TRUTH.keys().isdisjoint(cells.words):
             truths = cells.by_row([TRUTH.get(word, np.nan) for word in cells.words], np.nan)
             numbers = np.where(gaps | cells.is_number, numbers, truths)
-        self._refuse(name, ~gaps & ~np.isfinite(numbers), "a finite number")
-        self._refuse(name, np.abs(numbers) >= LARGEST, f"small enough to compute with: sizes must be under {LARGEST:g}")
+        self.refuse(name, ~gaps & ~np.isfinite(numbers), "a finite number")
+        self.refuse(name, np.abs(numbers) >= LARGEST, f"small enough to compute with: sizes must be under {LARGEST:g}")
         if len(signs := [sign for sign in cells.tally("sign") if sign]) > 1:
             self.table.warn(f"Column {name!r} mixes {listed(signs)}. Its numbers are read as they stand, unconverted.")
         units = set(cells.tally("unit")) - {""}
@@ -120,7 +120,7 @@ class Values:
             unit = self.unit(name)
         factors = {other: conversion(other, unit) for other in {quantity.unit for quantity in cells.quantities}}
         numbers = numbers * cells.by_row([factors[quantity.unit] for quantity in cells.quantities], 1.0)
-        self._refuse(name, ~gaps & np.isnan(numbers), f"in {unit!r}, the column's unit")
+        self.refuse(name, ~gaps & np.isnan(numbers), f"in {unit!r}, the column's unit")
         named = cells.by_row([bool(quantity.unit) for quantity in cells.quantities]) & ~gaps
         if unit and named.any() and (bare := ~named & ~gaps & (numbers != 0)).any():
             self.table.warn(
@@ -180,15 +180,20 @@ class Values:
 
     def days(self, name: str, zone: str | None = None) -> Array:
         """Dates, as days since 1970: by the clock of `zone`, or as they are written if that is "", or else in UTC."""
+        days = self.rough_days(name, zone)
+        if self.table.cells[name].dtype.kind != "M":
+            self.refuse(name, ~self.gaps(name) & np.isnan(days), "a date")
+        return days
+
+    def rough_days(self, name: str, zone: str | None = None) -> Array:
+        """As `days`, with NaN for what is no date."""
         if self.table.cells[name].dtype.kind == "M":
             return dates.days_of_times(self.table.cells[name], zone)
         cells, gaps = self.cells(name), self.gaps(name)
         used = np.unique(cells.word[~gaps & (cells.word >= 0)])
         words, of_words = [cells.words[place] for place in used], np.full(len(cells.words) + 1, np.nan)
         of_words[used] = dates.days_of_words(words, self._day_first(name, words), zone)
-        days = np.where(cells.is_number, dates.days_of_numbers(self.rough_numbers(name)), of_words[cells.word])
-        self._refuse(name, ~gaps & np.isnan(days), "a date")
-        return days
+        return np.where(cells.is_number, dates.days_of_numbers(self.rough_numbers(name)), of_words[cells.word])
 
     def hours(self, name: str) -> Array:
         """Times such as 8:30 PM and 3:45, in hours."""
@@ -196,7 +201,7 @@ class Values:
         hours = cells.by_row(
             [dates.hours_of_word(word) if dates.is_time(word) else np.nan for word in cells.words], np.nan
         )
-        self._refuse(name, ~gaps & np.isnan(hours), "a time")
+        self.refuse(name, ~gaps & np.isnan(hours), "a time")
         colons = cells.by_row([word.count(":") for word in cells.words], 0)[~gaps]
         if (colons == 1).any() and (colons == 2).any():
             self.table.warn(
@@ -273,15 +278,16 @@ class Values:
         texts = self.table.texts(name).map(tidy)
         return texts.groupby(self.categories(name)).agg(lambda group: group.value_counts().index[0]).to_dict()
 
-    def _refuse(self, name: str, bad: Array, kind: str) -> None:
+    def refuse(self, name: str, bad: Array, kind: str, remedy: str | None = None) -> None:
+        """Raise an error for the first of the `bad` rows, if there is one: its cell is not of this `kind`."""
         if bad.any():
             row, column = int(bad.argmax()), self.table.cells[name]
-            remedy = "Correct it, list it in data.missing, or list the column in data.categories."
+            usual = "Correct it, list it in data.missing, or list the column in data.categories."
             if is_numeric(column) or not self.table.is_file:
-                remedy = "Correct it, or make it a missing value."
+                usual = "Correct it, or make it a missing value."
             raise InputError(
                 f"Row {column.index[row]} of {self.table.source} has {cell_text(column.iloc[row])!r:.60} in column "
-                f"{name!r}, which is not {kind}. {remedy}"
+                f"{name!r}, which is not {kind}. {remedy or usual}"
             )
 
 
