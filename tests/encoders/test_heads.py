@@ -12,19 +12,21 @@ from automodel.fitting.heads import fit, linear, ridge
 from automodel.fitting.heads.fit import fit_heads
 from automodel.fitting.heads.imputing import impute_with_encoder
 from automodel.fitting.heads.problem import Problem
-from automodel.fitting.heads.targets import Classes, Numbers, log_loss
+from automodel.fitting.heads.targets import Classes, Targets, log_loss
+from automodel.imputation.folding import Folding
 from automodel.imputation.splits import Plan
 from automodel.models.heads import Features, Heads
 from tests.encoders import tiny
 
 
-def posed(groups, kind=Numbers):
+def posed(groups, kind=Targets):
     rng = np.random.default_rng(0)
     points, terms = rng.normal(size=(40, 3)), sparse.random(40, 6, 0.3, "csr", np.float32, rng=rng)
     signal, weights = points[:, 0] + terms[:, 0].toarray()[:, 0] + rng.normal(3, 0.5, 40), rng.uniform(0.3, 2, 40)
-    columns = signal[:, None] if kind is Numbers else np.eye(3)[np.digitize(signal, [2.5, 3.5])]
+    columns = signal[:, None] if kind is Targets else np.eye(3)[np.digitize(signal, [2.5, 3.5])]
     targets = kind(columns.astype(np.float32), weights / weights.mean())
-    return Problem(torch.tensor(points).float(), terms, targets, groups, Plan(1, groups.max() + 1))
+    folding = Folding(np.ones(40, bool), groups, Plan(1, groups.max() + 1))
+    return Problem(torch.tensor(points).float(), terms, targets, folding)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from functools import cache, partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from automodel.models.ensemble.leaves import MOST_MASKED_LEAVES
 from automodel.models.ensemble.trees import Nodes, Trees
 
 KIND = "boosted trees"
-MOST_CLASSES = 30  # Each round grows a tree for every class.
+MOST_CLASSES = 30  # Each round grows a tree for every class, label or number.
 MOST_ROUNDS, MOST_TREES = 400, 800
 STAGES = (2, 4, 7, 10)  # The folds are checked 10 times in a whole run, which may end after 2, 4 or 7 of them.
 WORTH_GOING_ON = 0.997  # the loss at a stage's last check, over that at the one before
@@ -34,20 +34,20 @@ def boosting_candidates(
     Also gives what each fold's first stage gained from each column, or equal gains.
     """
     gains = np.ones((len(problem.folds), problem.whole.inputs.shape[1]))
-    alike = any(np.ptp(problem.targets[fold.rows]) == 0 for fold in problem.folds)
+    alike = any(not np.ptp(problem.targets[fold.rows], axis=0).any() for fold in problem.folds)
     if alike or problem.target.outputs > MOST_CLASSES or len(problem.targets) < FEWEST_ROWS:
         return [], gains
     booster = _Booster(problem)
     folds = [fold._replace(inputs=booster.binned(fold.inputs)) for fold in problem.folds]
-    models: Sequence[Any] = [None] * len(folds)
+    models: Sequence[list[Any]] = [[]] * len(folds)
     candidates: dict[int, Candidate] = {}
     losses = {0: stacked_losses(problem, others)}
     for checks in STAGES:
-        calls = (delayed(booster.extend)(model, fold, checks) for model, fold in zip(models, folds, strict=True))
+        calls = (delayed(booster.extend)(own, fold, checks) for own, fold in zip(models, folds, strict=True))
         models, scores = zip(*Parallel(n_jobs)(calls), strict=True)
-        gains = gains if candidates else np.array([_gains(model) for model in models])
+        gains = gains if candidates else np.array([sum(map(_gains, own)) for own in models])
         for check in range(len(losses), checks + 1):
-            cost = TREE_COST * check * booster.rounds_per_check * models[0].n_trees_per_iteration_
+            cost = TREE_COST * check * booster.rounds_per_check * sum(one.n_trees_per_iteration_ for one in models[0])
             finish = partial(booster.final, check)
             candidates[check] = problem.candidate(KIND, [one[check - 1] for one in scores], finish, cost)
             losses[check] = stacked_losses(problem, [*others, candidates[check]])
@@ -80,26 +80,35 @@ class _Booster:
         columns = zip(self.edges, inputs.T, strict=True)
         return np.column_stack([np.searchsorted(edges, column).astype(np.uint8) for edges, column in columns])
 
-    def fit(self, model: Any, fold: Fold, checks: int) -> Any:
-        model = self.target.booster(**self.options, random_state=fold.seed) if model is None else model
-        model.set_params(max_iter=checks * self.rounds_per_check)
-        return model.fit(fold.inputs[fold.rows], *self.problem.for_scikit_learn(fold.rows))
-
-    def extend(self, model: Any, fold: Fold, checks: int) -> tuple[Any, list[Array]]:
-        """Boost a fold's model up to this check. Also gives its held-out scores at each check."""
+    def fit(self, models: list[Any], fold: Fold, checks: int) -> list[Any]:
+        """Goes on with a fold's `models`, or starts them. Each of several targets has its own."""
+        labels, weights = self.problem.for_scikit_learn(fold.rows)
+        each, inputs = np.atleast_2d(labels.T), fold.inputs[fold.rows]
+        models = models or [self.target.booster(**self.options, random_state=fold.seed) for _ in each]
         with _one_thread():
-            model = self.fit(model, fold, checks)
+            for model, own in zip(models, each, strict=True):
+                model.set_params(max_iter=checks * self.rounds_per_check).fit(inputs, own, weights)
+        return models
+
+    def extend(self, models: list[Any], fold: Fold, checks: int) -> tuple[list[Any], Array]:
+        """Boost a fold's models up to this check. Also gives their held-out scores, (checks, rows, outputs)."""
+
+        def at_checks(model: Any) -> list[Array]:
             rounds = self.target.staged_scores(model, fold.inputs[fold.held_out])
             stages = islice(rounds, self.rounds_per_check - 1, None, self.rounds_per_check)
-            return model, [self.target.widen(model, scores.reshape(len(fold.held_out), -1)) for scores in stages]
+            return [self.target.widen(model, scores.reshape(len(fold.held_out), -1)) for scores in stages]
+
+        models = self.fit(models, fold, checks)
+        with _one_thread():
+            return models, np.concatenate([at_checks(model) for model in models], axis=2)
 
     def final(self, checks: int) -> Trees:
         """Fitted to all rows."""
         whole = self.problem.whole
-        with _one_thread():
-            model = self.fit(None, whole._replace(inputs=self.binned(whole.inputs)), checks)
+        models = self.fit([], whole._replace(inputs=self.binned(whole.inputs)), checks)
         # scikit-learn has no public way to these trees. A test compares the two sets of predictions.
-        rounds, start = model._predictors, model._baseline_prediction
+        rounds = [list(chain(*together)) for together in zip(*(model._predictors for model in models), strict=True)]
+        start = np.hstack([self.target.widen(model, model._baseline_prediction)[0] for model in models])
         sums = len(rounds[0])
         edges = np.array([np.pad(edges, (0, 256 - len(edges)), constant_values=np.inf) for edges in self.edges])
         trees = [
@@ -108,11 +117,11 @@ class _Booster:
                 nodes["right"].astype(np.int64),
                 nodes["feature_idx"],
                 edges[nodes["feature_idx"], nodes["num_threshold"].clip(0, 255).astype(int)],
-                self.target.widen(model, nodes["value"][:, None]) if sums == 1 else nodes["value"][:, None],
+                self.target.widen(models[0], nodes["value"][:, None]) if sums == 1 else nodes["value"][:, None],
             )
             for nodes in (tree.nodes for one_round in rounds for tree in one_round)
         ]
-        return Trees.join(trees, self.target.widen(model, start)[0], sums)
+        return Trees.join(trees, start, sums)
 
 
 def _gains(model: Any) -> Array:

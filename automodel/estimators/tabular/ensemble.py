@@ -11,16 +11,19 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from automodel.arrays import Array
-from automodel.estimators.common import CountedRows, single_threaded
+from automodel.estimators.common import check_rows, check_weights, single_threaded
 from automodel.estimators.tabular.boosting import boosting_candidates
 from automodel.estimators.tabular.forest import forest_candidate
 from automodel.estimators.tabular.kernel import kernel_candidate
 from automodel.estimators.tabular.networks import Design, Entry, NetworkOptions, designs_for, race_networks
 from automodel.estimators.tabular.problem import Candidate, Fold, Problem
 from automodel.estimators.tabular.stacking import assemble, stacked_losses
-from automodel.estimators.tabular.targets import Target, kind_of_target
+from automodel.estimators.tabular.targets import TARGETS, Target
+from automodel.fitting.tasks import task_for
+from automodel.imputation.folding import Folding
+from automodel.imputation.predictive import Predictive
 from automodel.imputation.record import Imputation
-from automodel.imputation.splits import Plan, folds_for
+from automodel.imputation.repeats import group_repeats
 from automodel.models.ensemble.devices import without_default_device
 from automodel.models.ensemble.model import Ensemble
 from automodel.models.ensemble.precision import without_autocast
@@ -40,8 +43,8 @@ class FittedEnsemble:
 
     Attributes:
         imputation: Every row's prediction by the same average of models that did not see it.
-        error_scale: For a number, the root mean square of those predictions' errors.
-        disagreement: For a number, the variance among the folds' networks, which their average does not have.
+        error_scale: For each number, the root mean square of those predictions' errors.
+        disagreement: For each number, the variance among the folds' networks, which their average does not have.
         model_weights: How much each kind of model counts. They sum to 1.
         choices: For the "penalty" and a skewed "target": what was `chosen`, and each option's `held_out_loss`.
         strengths: The λ of each layer in the best network, if that one is penalised.
@@ -50,11 +53,12 @@ class FittedEnsemble:
     model: Ensemble
     target: Target
     imputation: Imputation
-    error_scale: float
-    disagreement: float
+    error_scale: Any
+    disagreement: Any
     model_weights: dict[str, float]
     choices: dict[str, dict[str, Any]]
     strengths: dict[str, Tensor]
+    folding: Folding
 
 
 @single_threaded
@@ -67,6 +71,8 @@ def fit_ensemble(
     options: NetworkOptions,
     *,
     seed: int,
+    task: str | None = None,
+    order: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     fold_features: Callable[[Array], Array] | None = None,
@@ -76,16 +82,20 @@ def fit_ensemble(
 ) -> FittedEnsemble:
     """Fit each kind of model on the same folds, and average them by how well they predict the rows held out.
 
-    `features` are in single precision, without gaps. `targets` are class indices, or numbers if `outputs` is 1.
+    `features` are in single precision, without gaps. Without a `task`, `targets` are class indices, or numbers if
+    `outputs` is 1 or they have several columns. With an `order` in time, the folds run forward.
     If some features were learnt from the targets, `fold_features(rows)` gives every row's features as learnt from those
     rows alone, so that no held-out target reaches a fold's models.
     """
-    kind = kind_of_target(outputs)
-    targets = targets.astype(kind.dtype)
-    rows = CountedRows.of(features, targets, groups, 1.0 if weights is None else weights)
-    target, scaler = kind.fit(rows.target, rows.weights, outputs), RobustScaler.fit(rows.features)
-    plan = Plan(1, folds_for(folds, len(rows.target), rows.groups), (1.0,), seed=seed)
-    problem = Problem(target, rows.target, rows.weights, *_folds(rows, plan, scaler, fold_features))
+    kind = TARGETS[task or ("classification" if outputs > targets.ndim == 1 else task_for("regression", targets))]
+    targets, weights = targets.astype(kind.dtype), check_weights(weights, len(targets))
+    counted = weights > 0
+    check_rows(int(counted.sum()), 3)
+    known = features if counted.all() else features[counted]
+    folding = Folding.of(counted, groups, order, lambda: group_repeats(known), folds, seed)
+    target, scaler = kind.fit(targets[counted], weights[counted], outputs), RobustScaler.fit(known)
+    fits = _folds(known, folding, scaler, fold_features)
+    problem = Problem(target, targets[counted], weights[counted], *fits, folding.plan.forward)
 
     problem, forest, scale_choice = _choose_scale(problem, options, n_jobs)
     designs = designs_for(problem, options.multiples)
@@ -98,34 +108,35 @@ def fit_ensemble(
     on_progress(1.0)
 
     predictions = target.decode(held_out)
-    error_scale = target.error_scale(predictions, rows.target, rows.weights)
-    imputation = Imputation.from_rounds([target.predictive(predictions, error_scale)], rows.target, plan)
-    if not rows.counted.all():
-        others = target.predictive(target.decode(model(torch.tensor(features[~rows.counted]))), error_scale)
-        imputation = imputation.with_uncounted_rows(rows.counted, others, targets)
+    error_scale = target.error_scale(predictions, problem.targets[problem.judged], problem.judged_weights)
+
+    def final(rows: Array) -> Predictive:
+        return target.predictive(target.decode(model(torch.tensor(features[rows]))), error_scale)
+
+    imputation = folding.imputation(target.predictive(predictions, error_scale), targets, final)
     penalty_choice, strengths = _choose_penalty(problem, entries)
     made = {"penalty": penalty_choice, "target": scale_choice}
-    choices = {name: _in_units(choice, target.unit) for name, choice in made.items() if len(choice.held_out_loss) > 1}
-    sample = torch.tensor(rows.features[:: math.ceil(len(rows.target) / DISAGREEMENT_ROWS)])
-    disagreement = target.unit**2 * model.disagreement(sample)
-    return FittedEnsemble(model, target, imputation, error_scale, disagreement, model_weights, choices, strengths)
+    choices = {name: _in_units(choice, target) for name, choice in made.items() if len(choice.held_out_loss) > 1}
+    sample = torch.tensor(known[:: math.ceil(len(known) / DISAGREEMENT_ROWS)])
+    disagreement = 0.0 if problem.forward else target.unit**2 * model.disagreement(sample)
+    return FittedEnsemble(
+        model, target, imputation, error_scale, disagreement, model_weights, choices, strengths, folding
+    )
 
 
 def _folds(
-    rows: CountedRows, plan: Plan, scaler: RobustScaler, fold_features: Callable[[Array], Array] | None
+    known: Array, folding: Folding, scaler: RobustScaler, fold_features: Callable[[Array], Array] | None
 ) -> tuple[list[Fold], Fold]:
     """The fits that hold some rows out, and the one to all rows."""
-    inputs, everything = scaler(torch.tensor(rows.features)).numpy(), np.arange(len(rows.target))
+    inputs, everything, counted = scaler(torch.tensor(known)).numpy(), np.arange(len(known)), folding.counted
 
-    def inputs_given(known: Array) -> Array:
+    def inputs_given(rows: Array) -> Array:
         if fold_features is None:
             return inputs
-        features = fold_features(np.flatnonzero(rows.counted)[known])[rows.counted]
-        return scaler(torch.from_numpy(features)).numpy()
+        return scaler(torch.from_numpy(fold_features(np.flatnonzero(counted)[rows])[counted])).numpy()
 
-    splits = plan.splits(plan.group_codes(len(everything), rows.groups), 0, 1.0)
-    folds = [Fold(inputs_given(split.future), split.future, split.held_out, split.seed) for split in splits]
-    return folds, Fold(inputs, everything, everything[:0], derive_seed(plan.seed, "all rows"))
+    folds = [Fold(inputs_given(split.future), split.future, split.held_out, split.seed) for split in folding.splits]
+    return folds, Fold(inputs, everything, everything[:0], derive_seed(folding.plan.seed, "all rows"))
 
 
 def _choose_scale(problem: Problem, options: NetworkOptions, n_jobs: int | None) -> tuple[Problem, Candidate, Choice]:
@@ -156,6 +167,8 @@ def _choose_penalty(problem: Problem, entries: Mapping[Design, Entry]) -> tuple[
     return choice, entries[best[choice.chosen]].strengths if best[choice.chosen].multiple else {}
 
 
-def _in_units(choice: Choice, unit: float) -> dict[str, Any]:
+def _in_units(choice: Choice, target: Target) -> dict[str, Any]:
+    """Several numbers have no unit in common, so their losses stay standardised."""
+    unit = 1.0 if np.ndim(target.unit) else target.unit
     losses = {name: loss * unit**2 for name, loss in choice.held_out_loss.items()}
     return {"chosen": choice.chosen, "held_out_loss": losses}

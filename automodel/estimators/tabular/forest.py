@@ -45,9 +45,9 @@ def _grow(problem: Problem, fold: Fold, trees: int) -> Trees:
 
 def forest_as_arrays(forest: Any, target: Target) -> Trees:
     """A fitted forest. Classes that its rows lacked get no vote."""
-    present, trees = getattr(forest, "classes_", [0]), []
+    present, trees = getattr(forest, "classes_", slice(None)), []
     for tree in (estimator.tree_ for estimator in forest.estimators_):
         value = np.zeros((tree.node_count, target.outputs), dtype=np.float32)
-        value[:, present] = tree.value[:, 0] / len(forest.estimators_)
+        value[:, present] = tree.value.reshape(tree.node_count, -1) / len(forest.estimators_)
         trees.append(Nodes(tree.children_left, tree.children_right, tree.feature, tree.threshold, value))
     return target.forest_part(trees)

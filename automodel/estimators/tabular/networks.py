@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from automodel.errors import DivergenceError, InputError, check_choice, check_in
 from automodel.estimation.penalties import DIRECTIONS
 from automodel.estimators.tabular.problem import Candidate, Problem
 from automodel.estimators.tabular.training import BatchedTrainer, RowStream, Schedule
+from automodel.fitting.runtime.placement import TorchSettings
 from automodel.models.ensemble.network import HIDDEN_LAYERS, Networks
 from automodel.seeds import derive_seed
 from automodel.selection.chooser import clearly_worse
@@ -115,30 +117,34 @@ def race_networks(
 
     A design keeps the weights that it had at that cut if it was dropped there, or if it has overfitted since.
     """
-    schedule = options.schedule(max(len(fold.rows) for fold in problem.folds))
-    with _denormals_flushed(), torch.inference_mode(False), torch.enable_grad():
-        trainer = _trainer(problem, designs, options, schedule)
-
-        def train_until(step: int) -> None:
-            while trainer.steps_done < step:
-                trainer.train_until(min(step, trainer.steps_done + 100))
-                on_progress(trainer.steps_done / schedule.steps)
-
-        cut = math.ceil(CUT_AT * schedule.steps)
-        train_until(cut - AVERAGED_STEPS)
-        entries = _judge(problem, designs, _averaged_until(trainer, cut), trainer)
+    with _training():
+        trainer = _trainer(problem, designs, options)
+        steps = trainer.schedule.steps
+        entries = _judge(problem, options, designs, trainer, _until_cut(trainer))
         finalists = _leaders(problem, entries)
         trainer.keep(torch.cat([_members(problem, designs.index(design)) for design in finalists]))
-        train_until(schedule.steps)
-        for design, entry in _judge(problem, finalists, trainer.networks, trainer).items():
+        while trainer.steps_done < steps:
+            on_progress(trainer.steps_done / steps)
+            trainer.train_until(min(steps, trainer.steps_done + 100))
+        for design, entry in _judge(problem, options, finalists, trainer, trainer.networks).items():
             if problem.best({"end": entry.candidate.losses, "cut": entries[design].candidate.losses}) == "end":
                 entries[design] = entry
     return entries
 
 
-def _trainer(
-    problem: Problem, designs: Sequence[Design], options: NetworkOptions, schedule: Schedule
-) -> BatchedTrainer:
+def _trained_anew(problem: Problem, options: NetworkOptions, design: Design, until_cut: bool) -> Networks:
+    """As many networks as there are folds, each on all rows."""
+    seeds = [derive_seed(problem.whole.seed, "anew", place) for place in range(len(problem.folds))]
+    posed = replace(problem, folds=[problem.whole._replace(seed=seed) for seed in seeds])
+    with _training():
+        trainer = _trainer(posed, [design], options)
+        if until_cut:
+            return _until_cut(trainer).cpu()
+        trainer.train_until(trainer.schedule.steps)
+        return trainer.networks.select(_members(problem, 0)).cpu()
+
+
+def _trainer(problem: Problem, designs: Sequence[Design], options: NetworkOptions) -> BatchedTrainer:
     members = [(design, place) for design in designs for place in range(len(problem.folds))]
     rows, columns = problem.whole.inputs.shape
     width = options.width or (64 if rows < LARGE else 96)
@@ -158,7 +164,7 @@ def _trainer(
         target.activate,
         [stream(*member) for member in members],
         [design.multiple for design, _ in members],
-        schedule,
+        options.schedule(max(len(fold.rows) for fold in problem.folds)),
         seed,
     )
 
@@ -168,8 +174,10 @@ def _members(problem: Problem, place: int) -> Tensor:
     return place * len(problem.folds) + torch.arange(len(problem.folds))
 
 
-def _averaged_until(trainer: BatchedTrainer, step: int) -> Networks:
-    """The mean of the weights on the way to this step. At a high learning rate, any one step is much worse."""
+def _until_cut(trainer: BatchedTrainer) -> Networks:
+    """The mean of the weights over the last steps to the cut. At a high learning rate, any one step is much worse."""
+    step = math.ceil(CUT_AT * trainer.schedule.steps)
+    trainer.train_until(step - AVERAGED_STEPS)
     mean, start = trainer.networks.select(torch.arange(trainer.networks.members)), trainer.steps_done
     while trainer.steps_done < step:
         trainer.train_until(trainer.steps_done + 1)
@@ -180,9 +188,9 @@ def _averaged_until(trainer: BatchedTrainer, step: int) -> Networks:
 
 
 def _judge(
-    problem: Problem, designs: Sequence[Design], networks: Networks, trainer: BatchedTrainer
+    problem: Problem, options: NetworkOptions, designs: Sequence[Design], trainer: BatchedTrainer, networks: Networks
 ) -> dict[Design, Entry]:
-    def entry(members: Tensor) -> Entry:
+    def entry(design: Design, members: Tensor) -> Entry:
         model = networks.select(members).cpu()
         scores = [fold.scores(model.select(torch.tensor([place]))) for place, fold in enumerate(problem.folds)]
         if not all(np.isfinite(part).all() for part in scores):
@@ -192,25 +200,29 @@ def _judge(
             for name, each in trainer.strengths().items()
             if members[-1] < len(each)
         }
-        return Entry(problem.candidate(KIND, scores, lambda: model, NETWORK_COST * model.members), strengths)
+        anew = partial(_trained_anew, problem, options, design, networks is not trainer.networks)
+        finish = anew if problem.forward else lambda: model
+        return Entry(problem.candidate(KIND, scores, finish, NETWORK_COST * model.members), strengths)
 
-    return {design: entry(_members(problem, place)) for place, design in enumerate(designs)}
+    return {design: entry(design, _members(problem, place)) for place, design in enumerate(designs)}
 
 
 def _leaders(problem: Problem, entries: dict[Design, Entry]) -> list[Design]:
     """The best design, and the runner-up unless it is clearly far behind; in the order of the batch."""
     losses = {design: entry.candidate.losses for design, entry in entries.items()}
     ranked = sorted(losses, key=lambda design: problem.mean(losses[design]))[:FINALISTS]
-    near = [one for one in ranked if not clearly_worse(losses[one], FAR_BEHIND * losses[ranked[0]], problem.weights)]
+    bar = FAR_BEHIND * losses[ranked[0]]
+    near = [one for one in ranked if not clearly_worse(losses[one], bar, problem.judged_weights)]
     return [design for design in entries if design in near]
 
 
 @contextmanager
-def _denormals_flushed() -> Iterator[None]:
+def _training() -> Iterator[None]:
     """The gradients of well-fitted rows become denormal numbers, which many processors are very slow at."""
-    before = bool(torch.tensor(1e-40, dtype=torch.float32) * 1 == 0)  # torch has no getter for this.
+    before = TorchSettings.current().flush_denormals
     torch.set_flush_denormal(True)
     try:
-        yield
+        with torch.inference_mode(False), torch.enable_grad():
+            yield
     finally:
         torch.set_flush_denormal(before)

@@ -10,6 +10,7 @@ import torch
 
 from automodel.arrays import Array
 from automodel.estimators.tabular.targets import Target
+from automodel.imputation.folding import foreseeable
 from automodel.models.ensemble.model import in_blocks
 from automodel.models.ensemble.part import Part
 from automodel.models.ensemble.scaling import Link
@@ -40,7 +41,7 @@ class Candidate:
 
     Attributes:
         kind: Such as "networks". The report adds up the weights of each kind.
-        predictions: For each row, from the fit that did not see it; (rows, outputs), after `link`.
+        predictions: For each judged row, from the fit that did not see it; (rows, outputs), after `link`.
         losses: Of those predictions, for each row.
         finish: Makes the model that predicts new rows. It is called only if the candidate gets some weight.
         cost: About how many microseconds that model takes for a row.
@@ -61,6 +62,7 @@ class Problem:
     Attributes:
         weights: Positive, with a mean of 1.
         whole: The fit to all rows, which holds none out.
+        forward: Whether each fold learns from earlier rows alone. Its models are then too old to predict new rows.
     """
 
     target: Target
@@ -68,25 +70,39 @@ class Problem:
     weights: Array
     folds: Sequence[Fold]
     whole: Fold
+    forward: bool = False
+
+    @cached_property
+    def judged(self) -> Array:
+        """The rows that some fold holds out, in rising order. Predictions and losses are of these alone."""
+        return np.sort(np.concatenate([fold.held_out for fold in self.folds]))
+
+    @cached_property
+    def judged_weights(self) -> Array:
+        """How much each of those rows counts in every choice."""
+        if not self.forward:
+            return self.weights
+        folds = [(fold.rows, fold.held_out) for fold in self.folds]
+        return foreseeable(self.target.columns(self.targets), self.weights, folds)[self.judged]
 
     @cached_property
     def truth(self) -> Array:
         """What the models are judged against."""
-        return self.target.columns(self.targets)
+        return self.target.columns(self.targets[self.judged])
 
     def for_scikit_learn(self, rows: Array) -> tuple[Array, Array | None]:
         """These rows' labels and weights. It is faster without equal weights."""
         return self.target.labels(self.targets[rows]), self.weights[rows] if np.ptp(self.weights) else None
 
     def mean(self, values: Array) -> float:
-        """Over the rows, by their weights."""
-        return float(np.average(values, weights=self.weights))
+        """Over the judged rows, by their weights."""
+        return float(np.average(values, weights=self.judged_weights))
 
     def calibrated(self, fold_scores: Sequence[Array]) -> tuple[Link, Array]:
         """A model's link and its predictions, from its scores on each fold's held-out rows."""
-        scores = np.empty(self.truth.shape)
-        scores[np.concatenate([fold.held_out for fold in self.folds])] = np.concatenate(fold_scores)
-        link = self.target.link(scores, self.targets, self.weights)
+        by_row = np.argsort(np.concatenate([fold.held_out for fold in self.folds]))
+        scores = np.concatenate(fold_scores, dtype=np.float64)[by_row]
+        link = self.target.link(scores, self.truth, self.judged_weights)
         return link, link(torch.from_numpy(scores)).numpy()
 
     def candidate(self, kind: str, fold_scores: Sequence[Array], finish: Callable[[], Part], cost: float) -> Candidate:
@@ -100,7 +116,7 @@ class Problem:
 
     def choose(self, losses: Mapping[str, Array]) -> Choice:
         """The least held-out loss wins: no setting here deserves a near tie more than another."""
-        return Choice.among(losses, None, self.weights)
+        return Choice.among(losses, None, self.judged_weights)
 
     def best(self, losses: Mapping[Key, Array]) -> Key:
         """The same for settings of any type."""

@@ -22,7 +22,7 @@ def assemble(
     """The weighted average of these candidates, its out-of-fold outputs, and the weight of each kind."""
     worthwhile = _worth_their_time(problem, candidates)
     weights, average = _stack(problem, worthwhile)
-    last_link = problem.target.last_link(average, problem.targets, problem.weights)
+    last_link = problem.target.last_link(average, problem.truth, problem.judged_weights)
     kinds = dict.fromkeys((candidate.kind for candidate in candidates), 0.0)
     for candidate, weight in zip(worthwhile, weights, strict=True):
         kinds[candidate.kind] += float(weight)
@@ -55,5 +55,5 @@ def _worth_their_time(problem: Problem, candidates: Sequence[Candidate]) -> list
 def _stack(problem: Problem, candidates: Sequence[Candidate]) -> tuple[Array, Array]:
     """The candidates' weights, and the average of their out-of-fold predictions."""
     predictions = [candidate.predictions for candidate in candidates]
-    weights = stack_weights(predictions, problem.truth, problem.weights)
+    weights = stack_weights(predictions, problem.truth, problem.judged_weights)
     return weights, np.tensordot(weights, np.stack(predictions), axes=1)

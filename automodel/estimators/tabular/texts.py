@@ -12,10 +12,11 @@ from automodel.data.tables.frames import LearntFrame
 from automodel.estimators.common import single_threaded
 from automodel.fitting.heads.fit import FittedHeads, fit_heads
 from automodel.fitting.heads.imputing import AnyEncoder
-from automodel.fitting.heads.targets import TARGETS
+from automodel.fitting.heads.targets import as_columns, standardised
 from automodel.fitting.heads.texts import TextFeatures, Texts
+from automodel.imputation.folding import Folding
+from automodel.imputation.predictive import Predictive
 from automodel.imputation.record import Imputation
-from automodel.imputation.splits import Plan
 from automodel.models.encoders.base import Encoder
 from automodel.models.encoders.features import Encoding
 from automodel.models.encoders.loading import load_encoder
@@ -44,10 +45,10 @@ class TextModel:
         task_name: str,
         outputs: int,
         weights: Array,
-        seed: int,
         device: str | torch.device,
+        **options: Any,
     ) -> Self:
-        """From the rows as the estimators have read them."""
+        """From the rows as the estimators have read them. `options` are those of `fit_heads`."""
         columns, others = rows.encoding.columns, np.ones(rows.features.shape[1], bool)
         for column, span in zip(columns, feature_spans(columns), strict=True):
             others[span] = column["kind"] != "text"
@@ -55,21 +56,21 @@ class TextModel:
         counted = {name: np.array(column, object)[weights > 0].tolist() for name, column in rows.texts.items()}
         text_features = TextFeatures.fit(counted, model)
         features = text_features(rows.texts, rows.features[:, others], Encoding())
-        heads = fit_heads(features, targets, task_name, outputs, seed=seed, weights=weights, groups=rows.groups)
+        heads = fit_heads(features, targets, task_name, outputs, weights=weights, **options)
         return cls(text_features, heads, others)
 
-    def averaged_with(self, ensemble: Imputation, weights: Array, seed: int) -> tuple[Self, Imputation]:
+    def averaged_with(self, ensemble: Imputation, weights: Array, folding: Folding) -> tuple[Self, Imputation]:
         """With the share that out-of-fold predictions give it beside the ensemble, and the imputation of the two."""
-        targets, task = ensemble.targets, self.heads.task
-        both = [each.predictions.reshape(len(targets), -1) for each in (self.heads.imputation, ensemble)]
-        share = float(
-            stack_weights(
-                both, TARGETS[task.name].as_columns(targets, both[0].shape[1], {"centre": 0, "unit": 1}), weights
-            )[0]
-        )
+        task, rows = self.heads.task, np.flatnonzero(folding.counted)[folding.judged]
+        both = [standardised(task, each.predictions[rows]) for each in (self.heads.imputation, ensemble)]
+        truth = standardised(task, as_columns(task, ensemble.targets[rows], both[0].shape[1]))
+        share = float(stack_weights(both, truth, weights[rows])[0])
         average = share * self.heads.imputation.predictions + (1 - share) * ensemble.predictions
-        predictive = task.predictive(average, average[weights > 0], targets[weights > 0])
-        return replace(self, share=share), Imputation.from_rounds([predictive], targets, Plan(1, 2, (1.0,), seed=seed))
+
+        def around(some: Array) -> Predictive:
+            return task.predictive(average[some], average[rows], ensemble.targets[rows])
+
+        return replace(self, share=share), folding.imputation(around(rows), ensemble.targets, around)
 
     def predict(self, texts: Texts, features: Array) -> Array:
         """Class probabilities, or numbers."""

@@ -92,7 +92,7 @@ class BatchedTrainer:
         seed: int,
     ) -> None:
         self.networks, self.steps_done = networks.to(inputs.device), 0
-        self._inputs, self._targets, self._streams, self._schedule = inputs, targets, list(streams), schedule
+        self._inputs, self._targets, self._streams, self.schedule = inputs, targets, list(streams), schedule
         self._activate, self._direction = activate, DIRECTIONS[schedule.penalty]
         self._multiples = inputs.new_tensor(multiples).view(-1, 1, 1)
         self._penalised = np.array(multiples) > 0  # On the host, where asking costs no wait.
@@ -118,7 +118,7 @@ class BatchedTrainer:
 
     def train_until(self, step: int) -> None:
         """Go on to this step of the schedule."""
-        size = self._schedule.batch_size
+        size = self.schedule.batch_size
         parameters = {name: array.requires_grad_() for name, array in self._parameters().items()}
         while (steps := min(step - self.steps_done, STEPS_DRAWN_AHEAD)) > 0:
             rows = np.stack([stream.take(steps * size).reshape(steps, size) for stream in self._streams], axis=1)
@@ -144,7 +144,7 @@ class BatchedTrainer:
         return {name: array for name, array in self.networks.arrays().items() if _is_trained(array)}
 
     def _gradients(self, parameters: dict[str, Tensor], batch: Tensor) -> dict[str, Tensor]:
-        drops = self._schedule.dropout and self.steps_done < DROPOUT_UNTIL * self._schedule.steps
+        drops = self.schedule.dropout and self.steps_done < DROPOUT_UNTIL * self.schedule.steps
         inputs = self._inputs.index_select(0, batch.flatten()).unflatten(0, batch.shape).mT
         scores = self.networks.each(inputs, self._drop if drops else None)
         # The slope of the log loss, and of half the squared error, is the prediction less the target.
@@ -168,11 +168,11 @@ class BatchedTrainer:
             gradient.addcmul_(strengths[name], direction)
 
     def _update(self, parameters: dict[str, Tensor], gradients: dict[str, Tensor]) -> None:
-        lr, others = self._schedule.lr_at(self.steps_done), [name for name in parameters if name not in MATRICES]
+        lr, others = self.schedule.lr_at(self.steps_done), [name for name in parameters if name not in MATRICES]
         for name in MATRICES & parameters.keys():
             matrix, gradient = parameters[name], gradients[name]
             step = flattened(gradient.lerp_(self._means[name].lerp_(gradient, 1 - BETAS[0]), BETAS[0]))
-            matrix.mul_(1 - lr * DECAY * self._schedule.pace)
+            matrix.mul_(1 - lr * DECAY * self.schedule.pace)
             matrix.sub_(step, alpha=lr * MATRIX_STEP * math.sqrt(max(matrix.shape[1:])))
         # The function and not the class, whose state could not follow `keep`, and which takes seconds to import.
         tensors = (parameters, gradients, self._means, self._squares, self._counts)

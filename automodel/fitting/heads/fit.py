@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,11 +15,12 @@ from automodel.arrays import Array
 from automodel.fitting.heads.linear import linear_head
 from automodel.fitting.heads.problem import Head, Problem
 from automodel.fitting.heads.ridge import exact_head, sampled_head
-from automodel.fitting.heads.targets import TARGETS, squared_error
-from automodel.fitting.tasks import Task, make_task
+from automodel.fitting.heads.targets import TARGETS, as_columns, squared_error, standardised
+from automodel.fitting.tasks import Task, make_task, task_for
+from automodel.imputation.folding import Folding
+from automodel.imputation.predictive import Predictive
 from automodel.imputation.record import Imputation
 from automodel.imputation.repeats import group_repeats
-from automodel.imputation.splits import Plan, check_groups, folds_for
 from automodel.models.ensemble.precision import without_autocast
 from automodel.models.heads import CLIP, Features, Heads
 from automodel.selection.stacking import stack_weights
@@ -46,10 +48,10 @@ class FittedHeads:
     model_weights: dict[str, float]
 
     @property
-    def units(self) -> dict[str, float]:
-        """The task's, and for a number the `scale` of its errors, as a run stores them."""
+    def units(self) -> dict[str, Any]:
+        """The task's, and for each number the `scale` of its errors, as a run stores them."""
         spread = self.imputation.rounds[0].arrays().get("scale")
-        return self.task.units() | ({} if spread is None else {"scale": float(spread[0])})
+        return self.task.units() | ({} if spread is None else {"scale": spread[0].tolist()})
 
     def predict(self, features: Features) -> Array:
         """Class probabilities, or numbers."""
@@ -78,36 +80,39 @@ def fit_heads(
     seed: int = 0,
     weights: Array | None = None,
     groups: ArrayLike | None = None,
+    order: ArrayLike | None = None,
     folds: int = FOLDS,
     curved: bool = True,
 ) -> FittedHeads:
-    """`targets` are class indices or numbers. Without `groups`, rows with the same features are held out together.
+    """Without `groups` or an `order` in time, rows with the same features are held out together.
 
     Unless `curved`, there is no kernel head, and the model is linear.
     """
     weights = np.ones(len(targets)) if weights is None else np.asarray(weights, np.float64)
-    counted, task = weights > 0, make_task(task_name)
+    counted, task = weights > 0, make_task(task_for(task_name, targets))
     known, their_targets = features if counted.all() else features[counted], targets[counted]
     task.adapt(torch.tensor(their_targets))
-    kind, scaling = TARGETS[task_name], _scaling(known)
+    kind, scaling = TARGETS[task.name], _scaling(known)
     terms = sparse.csr_matrix((len(known), 0) if known.terms is None else known.terms, dtype=np.float32)
     points = (torch.from_numpy(known.dense) - scaling["centre"]).mul_(scaling["scale"])
     points.clamp_(-scaling["limit"], scaling["limit"])
-    if groups is None:
-        # A random sum of a row's terms tells it from the others.
-        groups = group_repeats(np.column_stack([terms @ np.random.default_rng(0).random(terms.shape[1]), known.dense]))
-    else:
-        groups = check_groups(groups, len(counted))[counted]
-    plan = Plan(1, folds_for(folds, len(known), groups), (1.0,), seed=seed)
-    posed = kind(kind.as_columns(their_targets, outputs, task.units()), weights[counted] / weights[counted].mean())
-    problem = Problem(points, terms, posed, plan.group_codes(len(known), groups), plan)
 
+    def repeats() -> Array | None:
+        # A random sum of a row's terms tells it from the others.
+        return group_repeats(np.column_stack([terms @ np.random.default_rng(0).random(terms.shape[1]), known.dense]))
+
+    folding = Folding.of(counted, groups, order, repeats, folds, seed)
+    columns = standardised(task, as_columns(task, their_targets, outputs))
+    problem = Problem(points, terms, kind(columns, weights[counted] / weights[counted].mean()), folding)
     model, held_out, model_weights = _combine(problem, dict(_heads(problem, curved)), scaling)
     predictions = task.predict(torch.from_numpy(held_out)).numpy()
-    imputation = Imputation.from_rounds([task.predictive(predictions, predictions, their_targets)], their_targets, plan)
-    if not counted.all():
-        others = task.predictive(_predict(model, task, features[~counted]), predictions, their_targets)
-        imputation = imputation.with_uncounted_rows(counted, others, targets)
+
+    def around(means: Array) -> Predictive:
+        return task.predictive(means, predictions, their_targets[folding.judged])
+
+    imputation = folding.imputation(
+        around(predictions), targets, lambda rows: around(_predict(model, task, features[rows]))
+    )
     return FittedHeads(model, task, imputation, model_weights)
 
 
@@ -128,10 +133,11 @@ def _scaling(features: Features) -> dict[str, Tensor]:
 
 
 def _heads(problem: Problem, curved: bool) -> Iterator[tuple[str, Head]]:
-    is_small = len(problem.points) <= MOST_EXACT_ROWS
-    yield "ridge", exact_head(problem, curved=False) if is_small else linear_head(problem, squared_error)
+    # An exact head holds out one group from all the others, which would let it see later rows.
+    is_exact = len(problem.points) <= MOST_EXACT_ROWS and not problem.folding.plan.forward
+    yield "ridge", exact_head(problem, curved=False) if is_exact else linear_head(problem, squared_error)
     if curved and problem.points.shape[1]:
-        yield "kernel", exact_head(problem, curved=True) if is_small else sampled_head(problem, CENTRES)
+        yield "kernel", exact_head(problem, curved=True) if is_exact else sampled_head(problem, CENTRES)
     for name, loss in problem.targets.likelihoods().items():
         yield name, linear_head(problem, loss)
 
@@ -140,7 +146,7 @@ def _combine(
     problem: Problem, heads: dict[str, Head], scaling: dict[str, Tensor]
 ) -> tuple[Heads, Array, dict[str, float]]:
     """Outputs are averaged, and not probabilities, so that all the heads add up to one linear and one kernel part."""
-    targets, width, outputs = problem.targets, problem.points.shape[1], problem.targets.columns.shape[1]
+    targets, width, outputs = problem.judged, problem.points.shape[1], problem.targets.columns.shape[1]
     calibrations = [targets.calibration(head.scores) for head in heads.values()]
     calibrated = [
         scale * head.scores + shift for head, (scale, shift) in zip(heads.values(), calibrations, strict=True)
@@ -152,14 +158,14 @@ def _combine(
     rows = {"slopes": width, "term_slopes": problem.terms.shape[1], "coefficients": 0}
     state = {name: torch.zeros(count, outputs) for name, count in rows.items()}
     state |= {"centres": torch.zeros(0, width), "bias": torch.from_numpy(last_shift).float(), **scaling}
-    for head, share, (scale, shift) in zip(heads.values(), last_scale * shares, calibrations, strict=True):
+    for head, share, (scale, shift) in zip(heads.values(), shares, calibrations, strict=True):
         tensors = head.finish() if share else {}
         if "centres" in tensors:
             state["centres"] = tensors.pop("centres")
             state["coefficients"] = torch.zeros_like(tensors["coefficients"])
         for name, tensor in tensors.items():
-            state[name] = state[name] + share * scale * tensor
-        state["bias"] = state["bias"] + torch.from_numpy(share * shift)
+            state[name] = state[name] + torch.as_tensor(last_scale * share * scale).float() * tensor
+        state["bias"] = state["bias"] + torch.from_numpy(last_scale * share * shift)
     model = Heads()
     model.load_state_dict(state)
     return model.eval(), last_scale * average + last_shift, dict(zip(heads, shares.tolist(), strict=True))

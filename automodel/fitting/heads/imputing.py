@@ -43,6 +43,7 @@ def impute_with_encoder(
     outputs: int,
     *,
     groups: ArrayLike | None = None,
+    order: ArrayLike | None = None,
     weights: Array | None = None,
     seed: int = 0,
     device: torch.device | str = "cpu",
@@ -67,5 +68,5 @@ def impute_with_encoder(
         model = encoder if isinstance(encoder, ImageEncoder) else load_encoder(encoder, kind="images")
         log.info("The imputers use the encoder %s, at revision %s.", model.source.name, model.source.revision)
         embedding = encoding.images(model.to(device), map(pixels.to_unit, batches()), len(targets))
-    options: dict[str, Any] = {"seed": seed, "weights": weights, "groups": groups}
+    options: dict[str, Any] = {"seed": seed, "weights": weights, "groups": groups, "order": order}
     return fit_heads(Features(embedding), targets, task_name, outputs, **options).imputation

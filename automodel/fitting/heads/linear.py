@@ -17,15 +17,16 @@ TOLERANCE = 1e-4  # of the mean loss
 
 def linear_head(problem: Problem, loss: Loss) -> Head:
     """At the ridge that does best on the folds."""
-    splits = problem.plan.splits(problem.groups, 0, 1.0)
+    splits = problem.folding.splits
     folds = [_Fit(problem, split.future, loss) for split in splits]
     scores: dict[str, Array] = {}
 
     def row_losses(ridge: str) -> Array:
-        scores[ridge] = np.empty_like(problem.targets.columns)
+        found = np.empty_like(problem.targets.columns)
         for fold, split in zip(folds, splits, strict=True):
             rows = split.held_out
-            scores[ridge][rows] = _scores(fold.solve(float(ridge)), problem.points[rows], problem.terms[rows]).numpy()
+            found[rows] = _scores(fold.solve(float(ridge)), problem.points[rows], problem.terms[rows]).numpy()
+        scores[ridge] = found[problem.folding.judged]
         return problem.losses(scores[ridge])
 
     tried = walk(RIDGES, USUAL_RIDGE, row_losses).held_out_loss

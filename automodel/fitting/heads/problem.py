@@ -11,7 +11,7 @@ from torch import Tensor
 
 from automodel.arrays import Array
 from automodel.fitting.heads.targets import Targets
-from automodel.imputation.splits import Plan
+from automodel.imputation.folding import Folding, foreseeable
 
 
 @dataclass(frozen=True)
@@ -21,23 +21,27 @@ class Problem:
     points: Tensor
     terms: Any
     targets: Targets
-    groups: Array
-    plan: Plan
+    folding: Folding
+
+    @cached_property
+    def judged(self) -> Targets:
+        """Of the rows that some fold holds out. Out-of-fold scores are of these alone."""
+        if not self.folding.plan.forward:
+            return self.targets
+        columns, rows = self.targets.columns, self.folding.judged
+        folds = [(split.future, split.held_out) for split in self.folding.splits]
+        return type(self.targets)(columns[rows], foreseeable(columns, self.targets.weights, folds)[rows])
 
     @cached_property
     def term_products(self) -> Tensor:
         """Between every two rows, so only for a few thousand."""
         return torch.from_numpy((self.terms @ self.terms.T).toarray())
 
-    def outputs(self, scores: Array) -> Array:
-        """Out-of-fold scores, calibrated."""
-        scale, shift = self.targets.calibration(scores)
-        return scale * scores + shift
-
     def losses(self, scores: Array) -> Array:
         """Each row's weighted squared error after calibration, which for classes is the Brier score."""
-        errors = self.targets.expected(self.outputs(scores)) - self.targets.columns
-        return self.targets.weights * np.square(errors).sum(axis=1)
+        scale, shift = self.judged.calibration(scores)
+        errors = self.judged.expected(scale * scores + shift) - self.judged.columns
+        return self.judged.weights * np.square(errors).sum(axis=1)
 
 
 @dataclass(frozen=True)

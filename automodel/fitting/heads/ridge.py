@@ -33,7 +33,7 @@ def exact_head(problem: Problem, curved: bool) -> Head:
 
     kept = sizes / (sizes + torch.tensor(RIDGES)[:, None])  # of each axis, by a fit with each ridge
     residuals = torch.stack([centred - axes @ (part[:, None] * along) for part in kept])
-    for rows in _groups_by_size(problem.groups):
+    for rows in _groups_by_size(problem.folding.codes):
         # Without a group, its residuals grow by (I − H)⁻¹, where H is its rows' pull on their own fit.
         their_axes, through_bias = axes[rows], root[rows] @ root[rows].mT / len(root)
         for part, residual in zip(kept, residuals, strict=True):
@@ -54,7 +54,8 @@ def exact_head(problem: Problem, curved: bool) -> Head:
 
 def sampled_head(problem: Problem, count: int) -> Head:
     """Nyström's approximation of the curved head: a linear one on the `similarity` to `count` of the points."""
-    centres = problem.points[np.random.default_rng(problem.plan.seed).permutation(len(problem.points))[:count]]
+    rng = np.random.default_rng(problem.folding.plan.seed)
+    centres = problem.points[rng.permutation(len(problem.points))[:count]]
     sizes, axes = _eigen(similarity(centres, centres))
     whitening = axes / sizes.sqrt()
     mapped = torch.cat([similarity(part, centres) @ whitening for part in problem.points.split(count)])

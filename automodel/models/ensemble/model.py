@@ -13,20 +13,30 @@ from automodel.models.ensemble.kernel import Kernel
 from automodel.models.ensemble.network import Networks
 from automodel.models.ensemble.part import Part
 from automodel.models.ensemble.precision import without_autocast
-from automodel.models.ensemble.scaling import Bounded, Exponential, Link, LogProbabilities, RobustScaler, Softmax
-from automodel.models.ensemble.trees import Forest, Trees
+from automodel.models.ensemble.scaling import (
+    Bounded,
+    Exponential,
+    Link,
+    Logits,
+    LogProbabilities,
+    RobustScaler,
+    Sigmoid,
+    Softmax,
+)
+from automodel.models.ensemble.trees import Forest, LabelForest, Trees
 
 # Stored keys hold these names, so they are part of the format.
 PARTS: dict[str, type[Part]] = {
     **{"networks": Networks, "kernel": Kernel, "trees": Trees, "forest": Forest},
     **{"linear": Link, "softmax": Softmax, "exponential": Exponential, "classes": LogProbabilities, "numbers": Bounded},
+    **{"shares": LabelForest, "sigmoid": Sigmoid, "labels": Logits},
 }
 BLOCK_ROWS, PADDING = 512, 64
 DEVICE_BLOCK_ROWS = 16_384
 
 
 class Ensemble(nn.Module):
-    """Gives log probabilities, or a standardised number, in single precision. It is empty until a state is loaded.
+    """Gives logits or standardised numbers, in single precision. It is empty until a state is loaded.
 
     A stored ensemble's arrays carry their own sizes, so the arguments, which a run's config may hold, are not used.
     """
@@ -63,15 +73,17 @@ class Ensemble(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         return in_blocks(self._predict, features.detach().flatten(1).float())
 
-    def disagreement(self, features: Tensor) -> float:
-        """How much the prediction would vary if one fold's networks stood in for the mean of all."""
+    def disagreement(self, features: Tensor) -> Any:
+        """How much each output would vary if one fold's networks stood in for the mean of all."""
         inputs = self.scaler(features)
         by_fold = [
             weight * link(model.each(inputs.T.expand(model.members, -1, -1)).mT)
             for weight, model, link in self._members()
             if isinstance(model, Networks)
         ]
-        return float(torch.stack(by_fold).sum(dim=0).var(dim=0, correction=0).mean()) if by_fold else 0.0
+        if not by_fold:
+            return 0.0
+        return torch.stack(by_fold).sum(dim=0).var(dim=0, correction=0).mean(dim=0).squeeze().double().numpy()
 
     def _members(self) -> Iterator[tuple[Tensor, nn.Module, nn.Module]]:
         return zip(self.weights.unbind(), self.models.values(), list(self.links.values())[:-1], strict=True)

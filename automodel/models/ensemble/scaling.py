@@ -1,5 +1,6 @@
 """The way into an ensemble's models and the way out: scaled inputs, and scores turned into predictions."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from automodel.models.ensemble.part import Part
 CLIP = 3.0  # interquartile ranges
 FAR = 1e6  # Beyond this the clip is flat, and the square would overflow.
 TINY = 1e-12
+SUREST = 1e-6  # how near a label's chance may come to 0 or 1, which single precision must still tell apart
 
 
 class RobustScaler(Part):
@@ -52,15 +54,32 @@ class Softmax(Link):
         return super().forward(scores).softmax(dim=-1)
 
 
+class Sigmoid(Link):
+    """Gives each label's probability."""
+
+    def forward(self, scores: Tensor) -> Tensor:
+        return super().forward(scores).sigmoid()
+
+
 class Exponential(Link):
-    """For a model that was fitted to log(`sign` × target + `offset`). No logarithm beyond `limit` is believed."""
+    """For a model that was fitted to log(`sign` × target + `offset`). No logarithm beyond `limit` is believed.
+
+    Among several outputs, one with a `sign` of 0 was fitted as it is.
+    """
 
     sign: Tensor
     offset: Tensor
     limit: Tensor
 
+    @classmethod
+    def side_by_side(cls, links: Sequence[Link]) -> Self:
+        """From a plain or an exponential link for each output."""
+        names = "scale", "shift", "sign", "offset", "limit"
+        return cls(**{name: np.array([float(getattr(link, name, 0)) for link in links]) for name in names})
+
     def forward(self, scores: Tensor) -> Tensor:
-        return self.sign * (torch.minimum(super().forward(scores), self.limit).exp() - self.offset)
+        plain = super().forward(scores)
+        return torch.where(self.sign == 0, plain, self.sign * (torch.minimum(plain, self.limit).exp() - self.offset))
 
 
 class LogProbabilities(Softmax):
@@ -72,6 +91,14 @@ class LogProbabilities(Softmax):
         places = (self.seen.long().cumsum(dim=0) - 1).clamp(min=0)
         probabilities = super().forward((average + TINY).log()).index_select(1, places)
         return (probabilities * self.seen).clamp(min=TINY).log()
+
+
+class Logits(Link):
+    """The last step for labels. It calibrates the average of the models."""
+
+    def forward(self, average: Tensor) -> Tensor:
+        chances = average.clamp(SUREST, 1 - SUREST)
+        return super().forward((chances / (1 - chances)).log())
 
 
 class Bounded(Part):

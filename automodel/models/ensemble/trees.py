@@ -94,6 +94,14 @@ class Forest(Trees):
         return super().forward(inputs).log()
 
 
+class LabelForest(Trees):
+    """Trees that average each label's share. The score is its log odds, with `base` added on either side."""
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        present = super().forward(inputs)
+        return (present / (1 + 2 * self.base - present)).log()
+
+
 def _with_siblings_adjacent(tree: Nodes) -> tuple[Array, Array, Array, Array]:
     """`child`, `feature`, `threshold` and `leaf_values` of one tree."""
     parents = np.flatnonzero(tree.left >= 0)

@@ -25,3 +25,18 @@ def waves(rows, outputs=1, noise=0.1, columns=4, seed=0):
     inputs = rng.normal(size=(rows, columns)).astype(np.float32)
     target = np.sin(2 * inputs[:, 0]) + inputs[:, 1] / 2 + noise * rng.normal(size=rows)
     return inputs, target if outputs == 1 else np.digitize(target, np.linspace(-1, 1, outputs + 1)[1:-1])
+
+
+def several_labels(rows, seed=0):
+    """Inputs, two common labels and a rare one, and their true log odds."""
+    rng = np.random.default_rng(seed)
+    inputs = rng.normal(size=(rows, 4)).astype(np.float32)
+    logits = 3 * inputs[:, :3] - [0, 1, 4]
+    return inputs, (logits + rng.logistic(size=logits.shape) > 0).astype(int), logits
+
+
+def several_numbers(rows, seed=0):
+    """The last is skewed, and never negative."""
+    inputs, first = waves(rows, noise=0.4, seed=seed)
+    noise = np.random.default_rng(seed + 100).normal(size=(rows, 2))
+    return inputs, np.column_stack([first, inputs[:, 2] + noise[:, 0] / 3, np.exp(inputs[:, 3] / 2 + noise[:, 1] / 10)])

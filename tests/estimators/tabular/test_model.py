@@ -12,8 +12,9 @@ from torch.overrides import TorchFunctionMode
 from automodel.estimators.tabular import stacking
 from automodel.estimators.tabular.ensemble import fit_ensemble
 from automodel.estimators.tabular.networks import NetworkOptions
+from automodel.estimators.tabular.targets import Numbers
 from automodel.models.ensemble.model import Ensemble
-from tests.estimators.tabular.problems import waves
+from tests.estimators.tabular.problems import several_labels, several_numbers, waves
 
 pytestmark = pytest.mark.usefixtures("quick")
 SHORT = NetworkOptions(width=4, epochs=2)
@@ -29,13 +30,18 @@ def keep_every_model(monkeypatch):
     monkeypatch.setattr(stacking, "_worth_their_time", lambda _, candidates: candidates)
 
 
-@pytest.fixture(params=["skewed numbers", "classes"])
+@pytest.fixture(params=["skewed numbers", "classes", "several labels", "several numbers"])
 def model(request, monkeypatch):
     """With every kind of model in it. One class is never seen."""
     keep_every_model(monkeypatch)
     if request.param == "classes":
         inputs, labels = waves(100, 3)
         return fit(inputs, labels + (labels > 0), 4).model
+    if request.param == "several labels":
+        return fit(*several_labels(100)[:2], 3, task="multilabel").model
+    if request.param == "several numbers":
+        monkeypatch.setattr(Numbers, "scales", lambda *args, both=Numbers.scales: dict([both(*args).popitem()]))
+        return fit(*several_numbers(100), 3).model
     inputs, target = waves(100)
     return fit(inputs, np.exp(2 * target)).model
 

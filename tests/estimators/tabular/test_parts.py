@@ -60,7 +60,7 @@ def test_boosted_trees_in_arrays_predict_as_scikit_learns(monkeypatch, outputs):
     problem = problem_of(*waves(400, outputs), outputs, np.arange(400) % 3 + 1.0)
     (candidate,), _ = boosting.boosting_candidates(problem, [guess(problem, 1e3)], None)
     scores = candidate.finish()(torch.from_numpy(problem.whole.inputs))
-    booster, fitted = fits[-1]
+    booster, (fitted,) = fits[-1]
     found = scores[:, 0] if outputs == 1 else scores.softmax(dim=1)
     expected = (fitted.predict if outputs == 1 else fitted.predict_proba)(booster.binned(problem.whole.inputs))
     assert expected.std() > 0.1
@@ -124,7 +124,7 @@ def test_calibration_undoes_overconfidence_and_a_wrong_prior():
     logits = rng.normal(size=(5000, 3)) * 2
     labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
     scores = 5 * logits + [4, 0, -3]
-    found = target_of(3).link(scores, labels, np.ones(5000))(torch.from_numpy(scores))
+    found = target_of(3).link(scores, np.eye(3)[labels], np.ones(5000))(torch.from_numpy(scores))
     np.testing.assert_allclose(found, softmax(logits, axis=1), atol=0.05)
 
 
