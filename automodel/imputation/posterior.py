@@ -17,13 +17,17 @@ FEWEST_JUDGED = 5  # rows in a class, or in a confusion between two
 FEW = 0.05  # of some rows: too few to be a confusion, or to be the mistakes of weak imputers
 # Any model blunders, and that looks like a little noise. So noise must gain this much log likelihood over overlap and
 # explain this share of the rows where the imputers disagree with the label: either most of them, or very clearly.
-EVIDENCE = ((2.0, 0.6), (15.0, 0.15))
+CLEAR_EVIDENCE = ((15.0, 0.15),)
+EVIDENCE = ((2.0, 0.6), *CLEAR_EVIDENCE)
 PAIR_COST = 4.0  # in log likelihood, for each confusion, since it was picked from many
 LEAST_EXCESS = 0.15  # of the doubted share; perfect imputers would reach 1, and those that only err reach about 0
 SURE = 0.6  # the least belief, on average, in the classes that are suggested in place of labels
 MOST_SWAPPED = 2 / 3  # the rates of a confusion in its two directions, added; 1 is guessing
+DECIDED = 0.9  # of a tag's rows, for the inputs to decide it
 STEPS = 10  # of each inner iteration, and half the most of the outer one
 TINY = 1e-30
+
+Evidence = Sequence[tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,9 @@ def too_small_to_judge(labels: Array) -> Array:
     return np.bincount(labels)[labels] < FEWEST_JUDGED
 
 
-def fit_label_posterior(probabilities: Array, labels: Array, rounds: Sequence[Array] = ()) -> LabelPosterior:
+def fit_label_posterior(
+    probabilities: Array, labels: Array, rounds: Sequence[Array] = (), evidence: Evidence = EVIDENCE
+) -> LabelPosterior:
     """From out-of-fold `probabilities`. If the `rounds` that they average are given, weak imputers are not believed."""
     rows, classes = probabilities.shape
     posterior, matrix, suspicion = np.zeros((rows, classes)), np.eye(classes), np.zeros(rows)
@@ -70,7 +76,7 @@ def fit_label_posterior(probabilities: Array, labels: Array, rounds: Sequence[Ar
     if len(kept) > 1:
         among_kept = probabilities[np.ix_(judged, kept)].astype(np.float64) + TINY
         among_kept /= among_kept.sum(axis=1, keepdims=True)
-        weighed, noise, suspicion[judged], is_evident = _judge(among_kept, codes)
+        weighed, noise, suspicion[judged], is_evident = _judge(among_kept, codes, evidence)
         if is_evident and not _are_weak(rounds, labels, _doubt(weighed, codes).mean()):
             posterior[np.ix_(judged, kept)], matrix[np.ix_(kept, kept)] = weighed, noise
     doubt = _doubt(posterior, labels)
@@ -78,7 +84,26 @@ def fit_label_posterior(probabilities: Array, labels: Array, rounds: Sequence[Ar
     return LabelPosterior(posterior, matrix, doubt, suspicion)
 
 
-def _judge(probabilities: Array, labels: Array) -> tuple[Array, Array, Array, bool]:
+def fit_missing_tags(probabilities: Array, labels: Array) -> LabelPosterior | None:
+    """For the classes absent and present, if the inputs decide a tag and yet even its likeliest rows often lack it.
+
+    Imputers learn that ceiling, so it gains no likelihood over overlap. But overlap would rise toward 1 without a step.
+    """
+    ranked = labels[np.argsort(-probabilities[:, 1], kind="stable")]
+    likeliest = ranked[: labels.sum() // 2]
+    if len(likeliest) < FEWEST_JUDGED or (ceiling := likeliest.mean()) < 0.5:
+        return None
+    above, below = np.split(ranked, [round(labels.sum() / ceiling)])
+    is_step = len(below) >= len(likeliest) / 2 and above.mean() > DECIDED * ceiling > below.mean() / (1 - DECIDED)
+    if not is_step or ceiling + 2 * np.sqrt(ceiling * (1 - ceiling) / len(likeliest)) > 1 - FEW:
+        return None
+    matrix = np.array([[1, 0], [1 - above.mean(), above.mean()]])
+    belief = _sharpened(np.log(probabilities.astype(np.float64) + TINY), matrix.T[labels])
+    posterior = _weigh(belief + TINY, matrix, labels)
+    return LabelPosterior(posterior, matrix, _doubt(posterior, labels), _doubt(posterior, labels))
+
+
+def _judge(probabilities: Array, labels: Array, evidence: Evidence) -> tuple[Array, Array, Array, bool]:
     """The posterior, the matrix T, each row's suspicion, and whether the evidence for noise is enough."""
     overlap = _sharpened(np.log(probabilities), np.eye(probabilities.shape[1])[labels]) + TINY
     fits = [_fit(overlap, labels, with_pairs=False)]
@@ -92,7 +117,7 @@ def _judge(probabilities: Array, labels: Array) -> tuple[Array, Array, Array, bo
     even_belief, even_matrix, even_merit = fits[0]
     are_most = doubt.mean() > 2 * (1 - even_matrix[0, 0]) and merit > even_merit
     gain = merit - max(np.log(overlap[np.arange(len(labels)), labels]).sum(), even_merit if are_most else -np.inf)
-    is_evident = any(gain > least and doubt.mean() > share * disputed for least, share in EVIDENCE)
+    is_evident = any(gain > least and doubt.mean() > share * disputed for least, share in evidence)
     is_evident &= _doubt(posterior * belief, labels).mean() > SURE * doubt.mean()
 
     # Lesser confusions do not rank the rows, since they would push all other rows down the list.

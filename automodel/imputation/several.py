@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from automodel.arrays import Array
-from automodel.imputation.posterior import LabelPosterior
+from automodel.imputation.posterior import CLEAR_EVIDENCE, LabelPosterior, fit_label_posterior, fit_missing_tags
 from automodel.imputation.predictive import Categorical, Gaussian, Predictive
 from automodel.uncertainty.conformal import RegionCalibration
 from automodel.uncertainty.several import LabelSets, SeveralIntervals, as_two_classes
@@ -47,6 +47,17 @@ class Several(Predictive):
         return cls.joined_regions(tuple(one.regions(features, weights, groups, spread) for one, spread in pairs))
 
 
+class Tag(Categorical):
+    """One label, as the classes absent and present. Leaving it out is the usual mistake."""
+
+    @staticmethod
+    def weigh_labels(found: "Imputation") -> LabelPosterior:
+        # Among many labels, one or another would have slight evidence of noise by chance.
+        rounds = [one.expectation() for one in found.rounds]
+        posterior = fit_label_posterior(found.predictions, found.targets, rounds, CLEAR_EVIDENCE)
+        return posterior if posterior.doubt.any() else fit_missing_tags(found.predictions, found.targets) or posterior
+
+
 @dataclass(frozen=True)
 class Bernoulli(Several):
     """The chance of each label. A label is two classes, so being left out and being added each have their own rate."""
@@ -54,8 +65,8 @@ class Bernoulli(Several):
     probabilities: Array
     region_name, joined_regions = "sets", LabelSets
 
-    def column(self, place: int) -> Categorical:
-        return Categorical(as_two_classes(self.probabilities[:, place]))
+    def column(self, place: int) -> Tag:
+        return Tag(as_two_classes(self.probabilities[:, place]))
 
     def expectation(self) -> Array:
         return self.probabilities
