@@ -1,4 +1,4 @@
-"""`recipe=paper` on MNIST with FC-400, beside the paper's Table 4. See docs/benchmarks.md."""
+"""`recipe=paper` on MNIST with FC-400 and the CNN, beside the paper's Table 4. See docs/benchmarks.md."""
 
 import argparse
 import shutil
@@ -16,15 +16,20 @@ from scripts.store import DOCS, RESULTS, ROOT, Store
 from scripts.tables import fill_section, table
 
 PUBLISHED = {("l1", "weight"): 1.222, ("l1", "model"): 1.180, ("l2", "weight"): 1.178, ("l2", "model"): 1.246}
+PUBLISHED_CNN = 0.584  # L1 per weight
+# The paper's own imputers are 16 CNNs of 50 epochs each, which would take most of a day.
+CHEAP_IMPUTERS = ("rounds=2", "ratios=[1.0]", "imputer.epochs=10", "imputer.every=4")
+TITLES = {"fc400": "FC-400", "cnn": "CNN with cheaper imputers"}
 RUNS = ROOT / "runs" / "paper"
 
 
-def measure(penalty: str, per: str, seed: int, jobs: int) -> dict[str, Any]:
-    """A seed's four runs share their imputation and their warm-up, since neither depends on the final penalty."""
-    folder = RunFolder(RUNS / str(seed) / f"{penalty}-{per}")
+def measure(model: str, penalty: str, per: str, seed: int, jobs: int) -> dict[str, Any]:
+    """A model's runs at one seed share their imputation and their warm-up, which the final penalty does not change."""
+    folder = RunFolder(RUNS / model / str(seed) / f"{penalty}-{per}")
     places = [f"output_dir={folder.path}", f"imputation.cache_dir={RUNS / 'imputation'}"]
     settings = [f"method.penalty={penalty}", f"method.per={per}", f"seed={seed}", f"imputation.n_jobs={jobs}"]
-    job = compose_job(["experiment=mnist_fc400", "recipe=paper", *settings, *places])
+    settings += [f"imputation.{change}" for change in CHEAP_IMPUTERS if model == "cnn"]
+    job = compose_job([f"experiment=mnist_{model}", "recipe=paper", *settings, *places])
     finished = [other for path in folder.path.parent.glob("*") if (other := RunFolder(path)).result()]
     if finished and not folder.path.exists():
         folder.save_config(asdict(job.config))
@@ -40,14 +45,18 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--jobs", type=int, default=2, help="imputers at a time")
     arguments = parser.parse_args()
-    seeds, measure_one = arguments.seeds, partial(measure, jobs=arguments.jobs)
     torch.set_num_threads(1)
     store, lines = Store(RESULTS / "paper_mnist.json"), []
-    for (penalty, per), published in PUBLISHED.items():
-        runs = [store.get(f"{penalty} {per} {seed}", partial(measure_one, penalty, per, seed)) for seed in range(seeds)]
+    fits = [("fc400", *key, published) for key, published in PUBLISHED.items()] + [
+        ("cnn", "l1", "weight", PUBLISHED_CNN)
+    ]
+    for model, penalty, per, published in fits:
+        key, one_seed = f"{model} {penalty} {per}".removeprefix("fc400 "), partial(measure, model, penalty, per)
+        runs = [store.get(f"{key} {seed}", partial(one_seed, seed, arguments.jobs)) for seed in range(arguments.seeds)]
         error, loss = (float(np.mean([one[score] for one in runs])) for score in ("error", "loss"))
-        lines.append([f"{penalty.upper()} per {per}", seeds, error, published, f"{error - published:+.2f}", loss])
-    header = ["Penalty", "Seeds", "Test error, %", "The paper's", "Difference", "Log loss"]
+        title = f"{TITLES[model]}, {penalty.upper()} per {per}"
+        lines.append([title, len(runs), error, published, f"{error - published:+.2f}", loss])
+    header = ["Model and penalty", "Seeds", "Test error, %", "The paper's", "Difference", "Log loss"]
     fill_section(DOCS / "benchmarks.md", "paper", table(header, lines))
 
 

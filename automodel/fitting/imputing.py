@@ -31,10 +31,11 @@ USUAL_TRIALS = 8  # for the progress bar
 
 
 class Imputed(NamedTuple):
-    """The imputed future, and the regularisers that the trials chose."""
+    """`own` is by imputers of the model's own kind, which the `imputation`'s are not if they are pretrained."""
 
     imputation: Imputation
     decision: Decision
+    own: Imputation
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Imputing:
         """Hold the trials, and impute with the winner, unless the imputation is `known`.
 
         Wrong labels change what the final fit trains on, so if there are any the trials start again with the posterior.
-        Sets and intervals need imputers of the model's own kind, which are added if the known ones are `pretrained`.
+        A `pretrained` imputer's errors say nothing of the model's, so sets and intervals then need other fits.
         """
         weights = self.imputer.rows.weights
         trials, imputation, decision = Trials(fitter, self._trials(), self.targets(), weights), known, None
@@ -74,9 +75,23 @@ class Imputing:
             situation = replace(situation, noise_rate=imputation.noise_rate)
         if decision is None or situation.noise_rate:
             decision = trials.decide(self.regularizers, situation)
-        own = self._impute(fitter, decision.mix) if pretrained else None
-        cached_seconds = fitter.cached_seconds + (known.cached_seconds if known else 0)
-        return Imputed(replace(imputation, cached_seconds=cached_seconds, weights=weights, own=own), decision)
+        like_final, own = self._like_final(trials, decision.mix, imputation), imputation
+        if pretrained and (like_final is None or self.imputer.keep_weights):
+            own = replace(self._impute(fitter, decision.mix), weights=weights)
+            like_final = like_final or own
+        seconds = fitter.cached_seconds + (known.cached_seconds if known else 0)
+        imputation = replace(imputation, cached_seconds=seconds, weights=weights, like_final=like_final)
+        return Imputed(imputation, decision, own if pretrained else imputation)
+
+    def _like_final(self, trials: Trials, mix: Mix, found: Imputation) -> Imputation | None:
+        """From the winner's trials. The imputers may be held back more, and their average is less sure of itself."""
+        if (held_out := trials.held_out_by(mix)) is None:
+            return None
+        rows, predictive = held_out
+        # A set need not hold a wrong label.
+        truth = found.future("posterior", 0).sample(np.random.default_rng(0)) if found.noise_rate else found.targets
+        weights = None if trials.weights is None else trials.weights[rows]
+        return Imputation.from_rounds([predictive], truth[rows], Plan(seed=self.plan.seed), weights=weights)
 
     @contextmanager
     def fitter(

@@ -11,6 +11,8 @@ from automodel.fitting.loop import Trial
 from automodel.fitting.regularizers import BaseRegularizer, Ladder, NotTried, Situation
 from automodel.fitting.regularizers.mix import Mix
 from automodel.imputation.engine import FoldFitter
+from automodel.imputation.execution.cache import Fold
+from automodel.imputation.predictive import Predictive
 from automodel.selection.chooser import Choice, walk
 
 
@@ -60,6 +62,16 @@ class Trials:
         """The candidate with the least held-out loss so far, by however little."""
         return min(self._tried, key=lambda item: item[0])[1] if self._tried else None
 
+    def held_out_by(self, mix: Mix) -> tuple[Array, Predictive] | None:
+        """The rows that a candidate was judged on and its predictions for them, if it was tried."""
+        if all(repr(mix) != repr(tried) for _, tried in self._tried):
+            return None
+        parts = [fold.predictive for fold in self._folds(mix)]
+        return self._held_out, parts[0].assemble(parts, [np.arange(len(self._held_out))])
+
+    def _folds(self, mix: Mix) -> list[Fold]:
+        return self.fitter.folds([replace(trial, mix=mix) for trial in self.trials], remember=True)
+
     def _walk(self, mix: Mix, name: str, settings: Sequence[Any]) -> tuple[Mix, Choice]:
         regularizer, current = mix.parts[name]
         named, default = {regularizer.describe(item): item for item in settings}, regularizer.describe(current)
@@ -72,7 +84,7 @@ class Trials:
 
     def _row_losses(self, mix: Mix) -> Array:
         """A row that is held out in several rounds counts once, with its mean loss."""
-        folds = self.fitter.folds([replace(trial, mix=mix) for trial in self.trials], remember=True)
+        folds = self._folds(mix)
         rows, predictions = self._held_out, np.concatenate([fold.predictive.expectation() for fold in folds])
         losses = folds[0].predictive.held_out_losses(predictions, self.targets[rows], self.noise_matrix)
         _, places, counts = np.unique(rows, return_inverse=True, return_counts=True)

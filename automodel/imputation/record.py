@@ -49,8 +49,8 @@ class Imputation:
     models: tuple[Mapping[str, Array], ...] = field(default=(), repr=False)  # what the chosen ratio's imputers kept
     class_names: Array | None = field(default=None, repr=False)
     weights: Array | None = field(default=None, repr=False)  # of the rows, in `sets` and `intervals`
-    # Imputers of the model's own kind, where these are not. A pretrained encoder's errors say nothing of the model's.
-    own: "Imputation | None" = field(default=None, repr=False)
+    # The fits that were most like the final one, if these were not. `sets` and `intervals` are calibrated on them.
+    like_final: "Imputation | None" = field(default=None, repr=False)
 
     @classmethod
     def from_rounds(cls, rounds: Sequence[Predictive], targets: Array, plan: Plan, **fields: Any) -> Self:
@@ -169,13 +169,14 @@ class Imputation:
         return values
 
     def _region(self, values: Array, level: float) -> Array:
-        region = self._own_regions.region(values, level)
-        (self.own or self).usual.warn_if_unlike(values, stacklevel=4)
+        calibrated = self.like_final or self
+        region = calibrated._regions.region(values, level)
+        calibrated.usual.warn_if_unlike(values, stacklevel=4)
         return region
 
     @cached_property
-    def _own_regions(self) -> RegionCalibration:
-        return (self.own or self).regions(weights=self.weights)
+    def _regions(self) -> RegionCalibration:
+        return self.regions(weights=self.weights)
 
     def label_issues(self) -> pd.DataFrame:
         """All rows, the most doubtful first, with the columns index, given, suggested, score, probably_wrong, verdict.

@@ -11,11 +11,12 @@ from threadpoolctl import threadpool_limits
 
 from scripts.store import DOCS, RESULTS, Store
 from scripts.tables import fill_section
-from scripts.uncertainty import classes, intervals
+from scripts.uncertainty import classes, intervals, own_module
 
 SECTIONS = {
     "intervals": intervals.intervals_table,
     "sets": classes.sets_table,
+    "own-module": own_module.own_module_table,
     "flagged": classes.flagged_table,
     "many": classes.many_errors_table,
     "few": classes.few_errors_table,

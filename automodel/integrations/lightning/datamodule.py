@@ -181,7 +181,7 @@ class AMDataModule(PlainDataModule):
     @property
     def own_imputation(self) -> Imputation:
         """For the command line: by imputers of the model's own kind, with their weights."""
-        return self.imputation.own or self.imputation
+        return self._fitted().own
 
     def guidance(self) -> Guidance:
         """What `AMCallback` needs to follow the trials' choice."""
@@ -221,7 +221,7 @@ class AMDataModule(PlainDataModule):
 
     def _final_batches(self) -> FinalBatches:
         if self._batches is None:
-            imputation, decision = self._fitted()
+            imputation, decision, _ = self._fitted()
             posterior = imputation if self._future == "posterior" else None
             self._batches = FinalBatches(self.trainer, decision.mix, self._task, posterior, self._finish(TRAIN))
         return self._batches
@@ -257,7 +257,7 @@ class AMDataModule(PlainDataModule):
             raise outcome
         imputation, settings, choices = outcome
         mix = Mix({name: (self._regularizers[name], setting) for name, setting in settings.items()})
-        return Imputed(imputation, Decision(mix, choices))
+        return Imputed(imputation, Decision(mix, choices), imputation)
 
     def _fitted(self) -> Imputed:
         if self._outcome is None:
@@ -322,7 +322,8 @@ class AMDataModule(PlainDataModule):
         if is_new and layout is not None and layout.lone is not None:
             model, dataset = fresh_model(self._model_fn), AsPairs(self._datasets[name], layout)
             try:
-                probe(model, lambda: model_inputs(default_collate([dataset[0], dataset[0]])[0], model))
+                with warnings.catch_warnings(action="ignore"):
+                    probe(model, lambda: model_inputs(default_collate([dataset[0], dataset[0]])[0], model))
             except InputError:
                 self._layouts[name] = replace(layout, lone=None)
         return self._layouts[name]
