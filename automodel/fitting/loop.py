@@ -118,7 +118,8 @@ class Fit:
         return future_gradients(self._loss(outputs, targets), learner.parameters)
 
     def _loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        loss, accumulated = self._task.loss(outputs, moved(targets, self._device)), self._trial.recipe.accumulated
+        loss = self._task.objective(outputs, moved(targets, self._device))
+        accumulated = self._trial.recipe.accumulated
         return self._scaler.scale(loss if accumulated == 1 else loss / accumulated)
 
     def _batches(self, rows: Indices, stream: str) -> Iterator[Batch]:

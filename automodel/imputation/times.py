@@ -12,8 +12,10 @@ from automodel.errors import InputError
 FEWEST_TIMES = 3  # a first block, and two folds
 
 
-def time_ranks(order: Any, rows: int) -> Array:
+def time_ranks(order: Any, rows: int, groups: Any = None) -> Array:
     """Each row's place among the distinct times, from 0. `order` has a number, a time or an ISO date for each row."""
+    if groups is not None:
+        raise InputError("order cannot go with groups, since the times decide the folds. Leave one out.")
     if np.shape(order) != (rows,):
         raise InputError(f"order has shape {np.shape(order)}, for {rows} rows. Give one time or number for each row.")
     given = pd.Series(order.tolist() if hasattr(order, "detach") else order).reset_index(drop=True)

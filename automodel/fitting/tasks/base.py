@@ -24,8 +24,8 @@ class Task(nn.Module):
     default_floor = 0.0  # of λ, in standard errors, where no trial chooses the amount
     adapted = True  # False until `adapt` has seen targets, for a task that needs them.
 
-    @staticmethod
-    def check_targets(targets: Tensor, outputs: Tensor, rows: str) -> None:
+    @classmethod
+    def check_targets(cls, targets: Tensor, outputs: Tensor, rows: str) -> None:
         """`outputs` are the model's for a few rows."""
         raise NotImplementedError
 
@@ -67,6 +67,10 @@ class Task(nn.Module):
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The mean loss of a batch."""
         raise NotImplementedError
+
+    def objective(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """What a network descends: the loss, on a scale that suits the usual learning rates."""
+        return self.loss(outputs, targets)
 
     def predict(self, outputs: Tensor) -> Tensor:
         """Probabilities, or numbers."""
@@ -125,13 +129,20 @@ class Task(nn.Module):
         raise NotImplementedError
 
 
-def check_width(task: str, targets: Tensor, outputs: Tensor, rows: str) -> None:
-    """For several targets, which need an output each."""
-    if outputs.shape[1:].numel() != (wanted := targets[0].numel()) or outputs.ndim > 2:
-        raise InputError(
-            f"Each y in the {rows} has {wanted} values, so for {task} the model must give (rows, {wanted}), and it "
-            f"gave {tuple(outputs.shape)}. Give it one output for each. {NO_MASKS}"
-        )
+class SeveralTargets(Task):
+    """The network has an output for each target, and the loss is the mean over them."""
+
+    @classmethod
+    def check_targets(cls, targets: Tensor, outputs: Tensor, rows: str) -> None:
+        if outputs.shape[1:].numel() != (wanted := targets[0].numel()) or outputs.ndim > 2:
+            raise InputError(
+                f"Each y in the {rows} has {wanted} values, so the model must give (rows, {wanted}), and it gave "
+                f"{tuple(outputs.shape)}. Give it one output for each. {NO_MASKS}"
+            )
+
+    def objective(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        # The gradient of a mean over k unrelated targets is √k times shorter than one target's.
+        return self.loss(outputs, targets) * outputs.shape[1:].numel() ** 0.5
 
 
 class OneTarget(NamedTuple):

@@ -23,8 +23,8 @@ class Classification(Task):
     family = Categorical
     score_name, score_title, score_is_share = "error", "error", True
 
-    @staticmethod
-    def check_targets(targets: Tensor, outputs: Tensor, rows: str) -> None:
+    @classmethod
+    def check_targets(cls, targets: Tensor, outputs: Tensor, rows: str) -> None:
         if targets.ndim > 1:
             raise InputError(
                 f"Each y in the {rows} has {targets.shape[1]} values, and a class is one. For several labels pass "

@@ -10,23 +10,23 @@ from torch.nn import functional
 
 from automodel.arrays import Array
 from automodel.errors import NO_MASKS, InputError
-from automodel.fitting.tasks.base import OneTarget, Task, check_width
+from automodel.fitting.tasks.base import OneTarget, SeveralTargets
 from automodel.fitting.tasks.classes import LEAST_PROBABILITY, Classification
 from automodel.imputation.predictive import Predictive
 from automodel.imputation.several import Bernoulli
 from automodel.uncertainty.several import as_two_classes
 
 
-class SeveralLabels(Task):
+class SeveralLabels(SeveralTargets):
     """The network gives a logit for each label. Targets are 0 and 1, or probabilities. Scores are means over labels."""
 
     name = "multilabel"
     family = Bernoulli
     score_name, score_title, score_is_share = "error", "error", True
 
-    @staticmethod
-    def check_targets(targets: Tensor, outputs: Tensor, rows: str) -> None:
-        check_width("several labels", targets, outputs, rows)
+    @classmethod
+    def check_targets(cls, targets: Tensor, outputs: Tensor, rows: str) -> None:
+        super().check_targets(targets, outputs, rows)
         targets = targets.reshape(len(targets), -1)
         for row, label in ((targets != 0) & (targets != 1)).nonzero()[:1].tolist():
             raise InputError(

@@ -36,8 +36,8 @@ class Regression(Task):
     def set_extra_state(self, state: Tensor) -> None:
         self.center, self.scale, self.adapted = float(state[0]), float(state[1]), bool(state[2])
 
-    @staticmethod
-    def check_targets(targets: Tensor, outputs: Tensor, rows: str) -> None:
+    @classmethod
+    def check_targets(cls, targets: Tensor, outputs: Tensor, rows: str) -> None:
         if outputs.numel() != len(outputs):
             raise InputError(
                 f"For regression the model must give one number for each row, and it gave {tuple(outputs.shape)}. "

@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from automodel.arrays import Array
-from automodel.fitting.tasks.base import OneTarget, Task, check_width
+from automodel.fitting.tasks.base import OneTarget, SeveralTargets
 from automodel.fitting.tasks.numbers import Regression
 from automodel.imputation.predictive import Predictive
 from automodel.imputation.several import Gaussians
 
 
-class SeveralNumbers(Task):
+class SeveralNumbers(SeveralTargets):
     """Each number is standardised, in the loss and in the score, so that one wild scale rules neither."""
 
     name = "multioutput"
@@ -34,10 +34,6 @@ class SeveralNumbers(Task):
 
     def set_extra_state(self, state: Tensor) -> None:
         self.center, self.scale, self.adapted = state[0].tolist(), state[1].tolist(), bool(state[2].all())
-
-    @staticmethod
-    def check_targets(targets: Tensor, outputs: Tensor, rows: str) -> None:
-        check_width("several numbers", targets, outputs, rows)
 
     @staticmethod
     def as_array(targets: Tensor) -> Array:

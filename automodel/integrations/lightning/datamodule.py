@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 
 from automodel.compat.caches import stored_imputation
 from automodel.defaults import IMPUTATION, RECIPE
-from automodel.errors import AutomodelError, InputError, check_choice, check_integer, check_number
+from automodel.errors import InputError, check_choice, check_integer, check_number
 from automodel.fitting.batches import like_targets
 from automodel.fitting.fields import AsPairs, Layout
 from automodel.fitting.fingerprint import Fingerprint, probe
@@ -28,12 +28,11 @@ from automodel.fitting.randomness import forked_randomness
 from automodel.fitting.recipe import ImputerChanges
 from automodel.fitting.regularizers import Situation
 from automodel.fitting.regularizers.augmentation import Augmentation, Transform, try_transform
-from automodel.fitting.regularizers.mix import Mix, load_regularizers
+from automodel.fitting.regularizers.mix import load_regularizers
 from automodel.fitting.rows import model_inputs
 from automodel.fitting.runtime.loaders import Serve, ordered_loader
 from automodel.fitting.runtime.placement import Placement, best_device
 from automodel.fitting.tasks import TASKS, Task, make_task, task_for
-from automodel.fitting.trials import Decision
 from automodel.imputation.execution.cache import FoldCache
 from automodel.imputation.execution.cluster import check_scheduler
 from automodel.imputation.record import FUTURES, Imputation
@@ -45,6 +44,7 @@ from automodel.integrations.lightning.final_recipe import IN_ITS_PLACE, read_rec
 from automodel.integrations.lightning.plain_data import TRAIN, PlainDataModule
 from automodel.integrations.lightning.plain_module import PlainModule
 from automodel.integrations.lightning.protocols import Guidance
+from automodel.integrations.lightning.ranks import imputed_once
 from automodel.seeds import derive_seed
 from automodel.selection.chooser import Choice
 
@@ -143,9 +143,7 @@ class AMDataModule(PlainDataModule):
         check_choice("task", task, TASKS)
         self.task, count = task, len(self._datasets[TRAIN])
         self._plan = Plan(rounds, folds, ratios, bootstrap, seed, forward=order is not None)
-        if order is not None and groups is not None:
-            raise InputError("order cannot go with groups, since the times decide the folds. Leave one out.")
-        groups = groups if order is None else time_ranks(order, count)
+        groups = groups if order is None else time_ranks(order, count, groups)
         self._groups = self._plan.group_codes(count, groups)
         self._encoder = check_encoder(encoder)
         if self._encoder is not None and self._plan.resamples:
@@ -201,7 +199,10 @@ class AMDataModule(PlainDataModule):
             log.warning("The trials were held before this fit began, with %s in place of its optimizer.", IN_ITS_PLACE)
             self._lacked_module = False
         if self.trainer is not None and self.trainer.world_size > 1:
-            self._outcome = self._impute_for_all_ranks()
+            imputing = self._imputing()  # On every rank, since reading the module's optimizer may wait for the others.
+            self._outcome = imputed_once(
+                self.trainer, lambda on_fold: self._outcome or self._impute(imputing, on_fold), self._regularizers
+            )
         self._fitted()
 
     def teardown(self, stage: str | None = None) -> None:
@@ -234,30 +235,6 @@ class AMDataModule(PlainDataModule):
         rng = np.random.default_rng(derive_seed(self._seed, "targets", pass_index))
         drawn = torch.from_numpy(self.imputation.future(self._future, pass_index).sample(rng))
         return like_targets(drawn, self.targets())
-
-    def _impute_for_all_ranks(self) -> Imputed:
-        """The first rank fits, and sends word after each fold, so that the others' time-out need cover only one."""
-        assert self.trainer is not None
-        broadcast: Callable[[Any], Any] = self.trainer.strategy.broadcast
-        outcome: Any = None
-        imputing = self._imputing()  # On every rank, since reading the module's optimizer may wait for the others.
-        if self.trainer.is_global_zero:
-            try:
-                outcome = self._outcome or self._impute(imputing, lambda: broadcast(None))
-            except Exception as error:
-                broadcast(AutomodelError(f"Imputation failed on the first rank: {error}"))
-                raise
-            # Only the settings travel, since a regulariser may hold a lambda, or tensors on this rank's device.
-            settings = {name: setting for name, (_, setting) in outcome.decision.mix.parts.items()}
-            broadcast((outcome.imputation, settings, outcome.decision.choices))
-            return outcome
-        while outcome is None:
-            outcome = broadcast(None)
-        if isinstance(outcome, Exception):
-            raise outcome
-        imputation, settings, choices = outcome
-        mix = Mix({name: (self._regularizers[name], setting) for name, setting in settings.items()})
-        return Imputed(imputation, Decision(mix, choices), imputation)
 
     def _fitted(self) -> Imputed:
         if self._outcome is None:
@@ -297,7 +274,8 @@ class AMDataModule(PlainDataModule):
             imputing.targets(),
             self._task.name,
             probe(model, lambda: model_inputs(rows.first_inputs(), model))[0][0].numel(),
-            groups=imputing.groups,
+            groups=None if self._plan.forward else imputing.groups,
+            order=imputing.groups if self._plan.forward else None,
             weights=self._weights,
             seed=self._seed,
             device=self._trial_device,

@@ -98,7 +98,7 @@ class PlainModule(L.LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         inputs, targets = as_pair(batch)
-        return self._task.loss(self._outputs(inputs), targets)
+        return self._task.objective(self._outputs(inputs), targets)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if outputs:
