@@ -18,6 +18,7 @@ SMALLEST_FUSED = 1 << 10
 WORTH_COMPILING, UPDATE_COST = 1.5e10, 8
 
 Kernel = Callable[..., Any]
+Types = tuple[torch.dtype, ...]
 
 
 def worth_compiling(weights: int, steps: int, every: int) -> bool:
@@ -32,7 +33,7 @@ def run(kernel: Kernel, fused: bool, setting: Any, scalars: Sequence[Any], tenso
         # A Python number would be compiled in, and the kernel compiled anew for each value.
         dtype = torch.promote_types(first.dtype, torch.float32)
         boxed = [item.data if isinstance(item, Tensor) else first.new_full((), item, dtype=dtype) for item in scalars]
-        dtypes = (tuple(scalar.dtype for scalar in boxed), tuple(tensor.dtype for tensor in tensors))
+        dtypes = (tuple(item.dtype for item in items) for items in (boxed, tensors))
         if (compiled := _compiled(kernel, setting, first.device, *dtypes)) is not None:
             return compiled(setting, boxed, *flat)
     if first.numel() <= BLOCK_SIZE or not first.is_cpu:  # Off the CPU, fewer and larger kernels are faster.
@@ -51,16 +52,10 @@ def _flattened(tensors: Sequence[Tensor]) -> list[Tensor] | None:
 
 
 @cache
-def _compiled(
-    kernel: Kernel,
-    setting: Any,
-    device: torch.device,
-    scalar_dtypes: tuple[torch.dtype, ...],
-    dtypes: tuple[torch.dtype, ...],
-) -> Kernel | None:
+def _compiled(kernel: Kernel, setting: Any, device: torch.device, scalar_types: Types, types: Types) -> Kernel | None:
     """Tried on made-up tensors, so that a failure harms nothing and the code does not depend on the first caller."""
-    scalars = [torch.zeros((), dtype=dtype, device=device) for dtype in scalar_dtypes]
-    tensors = [torch.zeros(1 << 18, dtype=dtype, device=device) for dtype in dtypes]
+    scalars = [torch.zeros((), dtype=dtype, device=device) for dtype in scalar_types]
+    tensors = [torch.zeros(1 << 18, dtype=dtype, device=device) for dtype in types]
     torch_log = logging.getLogger("torch")
     level = torch_log.level
     try:

@@ -62,11 +62,6 @@ def calling_trainer(kind: type) -> tuple[Any, str | None]:
     raise InputError("AMTrainerCallback works only in transformers.Trainer.train. Under Lightning, use AMCallback.")
 
 
-def unscales_for_itself(optimizer: Any) -> bool:
-    """Whether an optimizer is handed gradients that are still multiplied by the loss scale, as fused ones are."""
-    return getattr(optimizer, "_step_supports_amp_scaling", False)
-
-
 def has_unscaled(scaler: Any) -> bool:
     """Whether `unscale_` has been called on a `GradScaler` for a step that is still to come."""
     return any(state["stage"] is OptState.UNSCALED for state in scaler._per_optimizer_states.values())

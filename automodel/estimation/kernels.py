@@ -1,81 +1,66 @@
 """The parts of the λ step that touch every weight, in the form that `fusion.run` takes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from automodel.estimation import fusion
 from automodel.estimation.penalties import Direction
-from automodel.estimation.rules import Rule
+from automodel.estimation.rules import Rule, Statistics
+
+Scalars = Sequence[Any]  # Numbers or tensors without dimensions. A compiled kernel gets only tensors.
 
 
-def squared_gap(dtype: torch.dtype, scalars: Sequence[Tensor], current: Tensor, future: Tensor) -> Tensor:
+class Update(NamedTuple):
+    """How each weight's λ is moved."""
+
+    rule: Rule
+    direction: Direction
+    spares_unused: bool  # The floor lifts a λ only once its weight has had a gradient.
+    adds_penalty: bool  # Doing so while the weights and their λ are at hand saves a pass over them.
+
+
+def squared_gap(dtype: torch.dtype, scalars: Scalars, current: Tensor, future: Tensor) -> Tensor:
     """‖g_future − g_current‖², which is finite only if both gradients are."""
     return (future.to(dtype) - current).square_().sum()
 
 
-def twice_squared_current(dtype: torch.dtype, scalars: Sequence[Tensor], current: Tensor, future: Tensor) -> Tensor:
+def twice_squared_current(dtype: torch.dtype, scalars: Scalars, current: Tensor, future: Tensor) -> Tensor:
     """About the squared gap that two independent batches would have. It too is finite only if both gradients are."""
     return 2 * current.to(dtype).square().sum() + 0 * future.sum(dtype=dtype)
 
 
-def shared_statistics(
-    direction: Direction, scalars: Sequence[Tensor], weight: Tensor, current: Tensor, future: Tensor
-) -> Tensor:
+def shared_statistics(direction: Direction, scalars: Scalars, weight: Tensor, grad: Tensor, future: Tensor) -> Tensor:
     """The aligned gap and the squared direction, summed over the weights."""
-    return torch.stack([part.sum() for part in _statistics(direction, scalars[0], weight, current, future)])
+    return torch.stack([part.sum() for part in _statistics(direction, scalars[0], weight, grad, future)])
 
 
-def update_each_weight(
-    setting: tuple[Rule, Direction, bool],
-    scalars: Sequence[Any],
-    weight: Tensor,
-    current: Tensor,
-    future: Tensor,
-    *state: Tensor,
-) -> None:
-    """Move each weight's λ. With `spares_unused`, the floor lifts a λ only once its weight has had a gradient."""
-    (rule, direction, spares_unused), (usable, floor, floor_change, _, *rates) = setting, scalars
-    used = None
-    if spares_unused:
-        used = _if_usable(current.abs().add_(future.abs()).to(usable.dtype), usable).add_(state[0]).sign_()
-    rule.update(state, *_statistics(direction, usable, weight, current, future), rates, floor, floor_change)
-    if used is not None:
+def update_each(how: Update, scalars: Scalars, weight: Tensor, grad: Tensor, future: Tensor, *state: Tensor) -> None:
+    """Move each weight's λ."""
+    usable, floor, floor_change, multiple, *rates = scalars
+    if how.spares_unused:
+        used = _if_usable(grad.abs().add_(future.abs()).to(usable.dtype), usable).add_(state[0]).sign_()
+    how.rule.update(state, _statistics(how.direction, usable, weight, grad, future), rates, floor, floor_change)
+    if how.spares_unused:
         state[0].mul_(used)
+    if how.adds_penalty:
+        _add_each(how.direction, [multiple], weight, grad, how.rule.strength(state, floor))
 
 
-def update_and_add(
-    setting: tuple[Rule, Direction, bool],
-    scalars: Sequence[Any],
-    weight: Tensor,
-    grad: Tensor,
-    future: Tensor,
-    *state: Tensor,
-) -> None:
-    """Adding the penalty while the weights and their λ are at hand saves a pass over them."""
-    update_each_weight(setting, scalars, weight, grad, future, *state)
-    rule, direction, _ = setting
-    _add_each(direction, scalars[3:4], weight, grad, rule.strength(state, scalars[1]))
-
-
-def over_own_floor(
-    setting: tuple[Any, ...], scalars: Sequence[Any], weight: Tensor, grad: Tensor, future: Tensor, *state: Tensor
-) -> None:
-    """Move each weight's floor toward the standard error of its own gradient, and then its λ by the given kernel."""
-    (kernel, *inner), (usable, scale, shared, rate, *others), (floor, *rest) = setting, scalars, state
+def over_own_floor(how: Update, scalars: Scalars, weight: Tensor, grad: Tensor, future: Tensor, *state: Tensor) -> None:
+    """Move each weight's floor toward the standard error of its own gradient, and then its λ."""
+    (usable, scale, shared, rate, *others), (floor, *rest) = scalars, state
     target = _if_usable(grad.to(floor.dtype).square().mul_(2 * scale).add_(shared), usable)
     change = floor.square().mul_(1 - rate).addcmul_(target, rate).sqrt_().sub_(floor)
-    kernel(tuple(inner), [usable, floor.add_(change), change, *others], weight, grad, future, *rest)
+    update_each(how, [usable, floor.add_(change), change, *others], weight, grad, future, *rest)
 
 
-def _statistics(
-    direction: Direction, usable: Tensor, weight: Tensor, current: Tensor, future: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The aligned gap and the squared direction of each weight. `usable` is 0 after an overflow, and else 1."""
+def _statistics(direction: Direction, usable: Tensor, weight: Tensor, current: Tensor, future: Tensor) -> Statistics:
+    """Of each weight. `usable` is 0 after an overflow, and else 1."""
     toward = direction(weight.to(usable.dtype))
-    return _if_usable(future.to(usable.dtype) - current, usable).mul_(toward), toward.square_()
+    return Statistics(_if_usable(future.to(usable.dtype) - current, usable).mul_(toward), toward.square_())
 
 
 def _if_usable(values: Tensor, usable: Tensor) -> Tensor:
@@ -87,11 +72,11 @@ def _if_usable(values: Tensor, usable: Tensor) -> Tensor:
     return values.mul_(usable).nan_to_num_(0, 0, 0)
 
 
-def _add_shared(direction: Direction, scalars: Sequence[Tensor], weight: Tensor, grad: Tensor) -> None:
+def _add_shared(direction: Direction, scalars: Scalars, weight: Tensor, grad: Tensor) -> None:
     grad.addcmul_(scalars[0], direction(weight))
 
 
-def _add_each(direction: Direction, scalars: Sequence[Any], weight: Tensor, grad: Tensor, strength: Tensor) -> None:
+def _add_each(direction: Direction, scalars: Scalars, weight: Tensor, grad: Tensor, strength: Tensor) -> None:
     if isinstance(multiple := scalars[0], Tensor):  # Compiled, where the product costs no pass of its own.
         grad.addcmul_(strength, direction(weight) * multiple)
     else:
@@ -105,7 +90,6 @@ def add_penalty(
     direction: Direction,
     fused: bool = False,
     multiple: float = 1.0,
-    *,
     offset: Tensor | None = None,
     is_table: bool = False,
 ) -> None:
@@ -130,7 +114,5 @@ def add_penalty(
         fusion.run(_add_each, fused, direction, [multiple], [weight, grad, strength])
 
 
-def _add_where_used(
-    direction: Direction, scalars: Sequence[Any], weight: Tensor, grad: Tensor, strength: Tensor
-) -> None:
+def _add_where_used(direction: Direction, scalars: Scalars, weight: Tensor, grad: Tensor, strength: Tensor) -> None:
     _add_each(direction, scalars, grad.sign().abs_().mul_(weight), grad, strength)

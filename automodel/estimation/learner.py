@@ -14,10 +14,12 @@ from automodel.estimation.floor import SHARED_PART, floor_rate, next_floor
 from automodel.estimation.gradients import Gradients, dense, lookup_tables
 from automodel.estimation.options import Options
 from automodel.estimation.penalties import DIRECTIONS
-from automodel.estimation.rules import SHORTEST_RUN, Clock
+from automodel.estimation.rules import SHORTEST_RUN, Clock, Statistics
 
 STATE_VERSION = 3
 THIN_AFTER, THINNING = 128, 4  # steps, and how many times fewer updates follow them
+
+Members = list[list[Tensor]]  # the weights and both gradients of each parameter that shares one state
 
 
 class PenaltyLearner:
@@ -161,15 +163,9 @@ class PenaltyLearner:
             self._update(trainable, future, fused)
         for index in trainable:
             if future is None or not self._update_adds_penalty(index):
-                kernels.add_penalty(
-                    self.parameters[index],
-                    self._strength(index),
-                    self._direction,
-                    fused,
-                    self.multiple,
-                    offset=self._offset(index),
-                    is_table=index in self._tables,
-                )
+                parameter, strength = self.parameters[index], self._strength(index)
+                offset, is_table = self._offset(index), index in self._tables
+                kernels.add_penalty(parameter, strength, self._direction, fused, self.multiple, offset, is_table)
         self._steps += 1
 
     def _assumed_length(self, factor: int) -> int | None:
@@ -178,16 +174,12 @@ class PenaltyLearner:
             return self.total_steps
         return min(self.total_steps, factor * max(self._steps, SHORTEST_RUN // 2))
 
-    def _spares_unused(self) -> bool:
-        """Without a floor, the λ of a weight that never has a gradient stays at zero by itself."""
-        return self._options.rule == "adam" and self.floor_height > 0
-
     def _update_adds_penalty(self, index: int) -> bool:
         grad = self.parameters[index].grad
         return self._options.per == "weight" and grad is not None and not grad.is_sparse and index not in self._tables
 
     def _update(self, trainable: Sequence[int], future: Gradients, fused: bool) -> None:
-        sharing: dict[int, list[list[Tensor]]] = {}
+        sharing: dict[int, Members] = {}
         gaps: dict[int, Tensor] = {}
         for index in trainable:
             weight, key, floor = self.parameters[index], self._key(index), self._shaped_floor(index)
@@ -198,69 +190,56 @@ class PenaltyLearner:
             gaps[key] = gaps[key] + gap if key in gaps else gap
         # After an overflow the rates are zero, which leaves the state alone without asking the device what happened.
         finite = torch.stack([gap.to(floor.device) for gap in gaps.values()]).isfinite().all()
+        update = self._update_each_weight if self._options.per == "weight" else self._update_shared
         for key, members in sharing.items():
-            self._update_one(key, members, gaps[key], finite.to(gaps[key]), fused)
+            update(key, members, gaps[key], finite.to(gaps[key]), fused)
 
-    def _update_one(
-        self, key: int, members: list[list[Tensor]], squared_gap: Tensor, usable: Tensor, fused: bool
-    ) -> None:
-        """`members` holds the weights and both gradients of each parameter that uses this state."""
+    def _update_shared(self, key: int, members: Members, squared_gap: Tensor, usable: Tensor, fused: bool) -> None:
         floor, *state = self._states[key]
-        clock = Clock(self._steps, self._assumed_length(2), self.lr_scale, self._every)
-        if self._options.per == "weight":
-            self._update_each_weight(key, members[0], squared_gap, usable, clock, fused)
-            return
         sums = [
-            fusion.run(kernels.shared_statistics, fused, self._direction, [usable.to(member[0].device)], member).to(
-                usable
-            )
+            fusion.run(kernels.shared_statistics, fused, self._direction, [usable.to(member[0].device)], member)
             for member in members
         ]
-        aligned_gap, squared_direction = torch.stack(sums).sum(dim=0)
-        floor_change = self._move_floor(floor, squared_gap, squared_direction, usable)
-        self._rule.update(
-            state,
-            aligned_gap,
-            squared_direction,
-            [usable * rate for rate in self._rule.rates(state, squared_direction, clock)],
-            floor,
-            floor_change,
-        )
+        seen = Statistics(*torch.stack([part.to(usable) for part in sums]).sum(dim=0))
+        floor_change = self._move_floor(floor, squared_gap, seen.squared_direction, usable)
+        self._rule.update(state, seen, self._rates(state, seen.squared_direction, usable), floor, floor_change)
 
-    def _update_each_weight(
-        self, key: int, tensors: list[Tensor], squared_gap: Tensor, usable: Tensor, clock: Clock, fused: bool
-    ) -> None:
-        (floor, *state), size = self._states[key], tensors[0].numel()
-        mean_squared_direction = self._mean_squared_direction(tensors[0], usable)
-        rates = [usable * rate for rate in self._rule.rates(state, mean_squared_direction, clock)]
-        kernel = kernels.update_and_add if self._update_adds_penalty(key) else kernels.update_each_weight
-        setting = (self._rule, self._direction, self._spares_unused())
+    def _update_each_weight(self, key: int, members: Members, squared_gap: Tensor, usable: Tensor, fused: bool) -> None:
+        (floor, *state), (tensors,) = self._states[key], members
+        mean_squared_direction, size = torch.ones_like(usable), tensors[0].numel()
+        if self._options.penalty != "l1":
+            mean_squared_direction = self._direction(tensors[0].to(usable.dtype)).square_().mean()
+        rates = self._rates(state, mean_squared_direction, usable)
+        # Without a floor, the λ of a weight that never has a gradient stays at zero by itself.
+        spares_unused = self._options.rule == "adam" and self.floor_height > 0
+        how = kernels.Update(self._rule, self._direction, spares_unused, self._update_adds_penalty(key))
         if self._has_own_floors():
-            scale = self.floor_height**2 / (self.epoch_steps or 1)
-            shared = squared_gap * (scale * SHARED_PART**2 / max(size, 1))
-            scalars = [usable, scale, shared, usable * floor_rate(self._steps / self._every), self.multiple, *rates]
-            fusion.run(kernels.over_own_floor, fused, (kernel, *setting), scalars, [*tensors, floor, *state])
+            shared = squared_gap * (self._floor_scale() * SHARED_PART**2 / max(size, 1))
+            scalars = [usable, self._floor_scale(), shared, usable * floor_rate(self._steps / self._every)]
+            fusion.run(kernels.over_own_floor, fused, how, [*scalars, self.multiple, *rates], [*tensors, floor, *state])
         else:
-            floor_change = self._move_floor(floor, squared_gap, mean_squared_direction * size, usable)
-            fusion.run(kernel, fused, setting, [usable, floor, floor_change, self.multiple, *rates], [*tensors, *state])
+            scalars = [usable, floor, self._move_floor(floor, squared_gap, mean_squared_direction * size, usable)]
+            fusion.run(kernels.update_each, fused, how, [*scalars, self.multiple, *rates], [*tensors, *state])
+
+    def _rates(self, state: Sequence[Tensor], squared_direction: Tensor, usable: Tensor) -> list[Tensor]:
+        clock = Clock(self._steps, self._assumed_length(2), self.lr_scale, self._every)
+        return [usable * rate for rate in self._rule.rates(state, squared_direction, clock)]
 
     def _has_own_floors(self) -> bool:
         """Trusted labels leave a paired gap at zero and λ on its floor, so there each weight needs its own."""
         return self.paired and self._options.per == "weight" and bool(self.epoch_steps)
 
+    def _floor_scale(self) -> float:
+        return self.floor_height**2 / self.epoch_steps if self.epoch_steps else 0.0
+
     def _move_floor(self, floor: Tensor, squared_gap: Tensor, squared_direction: Tensor, usable: Tensor) -> Tensor:
         """Track the standard error of an epoch's gradient, in the units of λ. Returns how far the floor rose."""
-        if not self.epoch_steps or not self.floor_height:
+        if not self._floor_scale():
             return torch.zeros_like(floor)
-        scale, updates = self.floor_height**2 / self.epoch_steps, self._steps / self._every
-        floor_change = next_floor(floor, squared_gap, squared_direction, scale, updates).sub_(floor).mul_(usable)
+        moved = next_floor(floor, squared_gap, squared_direction, self._floor_scale(), self._steps / self._every)
+        floor_change = moved.sub_(floor).mul_(usable)
         floor.add_(floor_change)
         return floor_change
-
-    def _mean_squared_direction(self, parameter: Tensor, like: Tensor) -> Tensor:
-        if self._options.penalty == "l1":
-            return torch.ones_like(like)
-        return self._direction(parameter.to(like.dtype)).square_().mean()
 
     def _offset(self, index: int) -> Tensor:
         """The parameter, less the point that the penalty draws it to."""
@@ -309,6 +288,5 @@ class PenaltyLearner:
         return [squared_direction.new_zeros(()), *self._rule.initial_state(strength, squared_direction)]
 
     def _layout(self) -> dict[str, Any]:
-        options = self._options
-        shapes = [list(parameter.shape) for parameter in self.parameters]
-        return {name: getattr(options, name) for name in ("penalty", "per", "rule", "toward")} | {"shapes": shapes}
+        form = {name: getattr(self._options, name) for name in ("penalty", "per", "rule", "toward")}
+        return form | {"shapes": [list(parameter.shape) for parameter in self.parameters]}

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from automodel.errors import InputError
 from automodel.estimation.gradients import future_gradients, mean_over_process_group, refuse_private_training
-from automodel.estimation.internals import has_unscaled
 from automodel.estimation.learner import PenaltyLearner
 from automodel.estimation.options import Options
 from automodel.estimation.scaling import ScaleCheck, divided, loss_scale, temporarily_unscaled
@@ -94,7 +93,7 @@ class Regularizer:
             future = mean_over_process_group(future, parameters)
             if scaler is not None:
                 future = divided(future, loss_scale(scaler, parameters[0]))
-        with temporarily_unscaled(parameters, None if scaler is None or has_unscaled(scaler) else scaler):
+        with temporarily_unscaled(parameters, scaler):
             if future is not None:
                 self._check_scale(parameters, future)
             learner.finish_step(future)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from automodel.errors import InputError
 from automodel.estimation.gradients import Gradients
+from automodel.estimation.internals import has_unscaled
 
 # Two batches' gradients seldom differ in size by the first factor, and in a row never by a product of the second.
 SUSPICIOUS_RATIO, IMPOSSIBLE_PRODUCT = 30.0, 1e4
@@ -27,8 +28,8 @@ def divided(gradients: Gradients, scale: Tensor) -> list[Tensor | None]:
 
 @contextmanager
 def temporarily_unscaled(parameters: Sequence[Tensor], scaler: Any) -> Iterator[None]:
-    """Inside, each `.grad` is in the loss's own units. Without a scaler nothing is done."""
-    if scaler is None:
+    """Inside, each `.grad` is in the loss's own units, even if that is left to a fused optimizer or to a later call."""
+    if scaler is None or not scaler.is_enabled() or has_unscaled(scaler):
         yield
         return
     scale = loss_scale(scaler, parameters[0])

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -14,19 +14,17 @@ from torch import Tensor
 
 from automodel.errors import InputError, check_version, unknown
 from automodel.estimation.gradients import mean_over_ranks, refuse_private_training
-from automodel.estimation.internals import calling_trainer, has_unscaled
+from automodel.estimation.internals import calling_trainer
 from automodel.estimation.options import Options
 from automodel.estimation.scaling import divided, loss_scale, temporarily_unscaled
 from automodel.files import atomic_write
-from automodel.fitting.parameters import NamedLearner, Predicate, embedding_tables, is_matrix, select
+from automodel.fitting.parameters import Predicate
 from automodel.fitting.randomness import forked_randomness
-from automodel.fitting.schedule import ScheduleFollower
-from automodel.fitting.traces import ChangeWatcher, is_future_step
-from automodel.integrations.lightning.callback import checks, validation
+from automodel.integrations.lightning.callback import validation
 from automodel.integrations.lightning.callback.amount import SECOND_PASS, Amount
-from automodel.integrations.lightning.callback.future_source import independent
+from automodel.integrations.lightning.callback.base import PenaltyCallback
 from automodel.integrations.lightning.callback.future_stream import Cursor
-from automodel.integrations.lightning.callback.second_pass import second_pass, set_epoch
+from automodel.integrations.lightning.callback.second_pass import independent, second_pass, set_epoch
 
 try:
     from transformers import Trainer, TrainerCallback
@@ -38,7 +36,7 @@ except ImportError as error:
 STATE_FILE, STATE_VERSION = "automodel.pt", 1
 
 
-class AMTrainerCallback(TrainerCallback):
+class AMTrainerCallback(PenaltyCallback, TrainerCallback):
     """`AMCallback` for `transformers.Trainer`, whose own `training_step` gives the future gradient.
 
     If the Trainer evaluates while it trains, `eval_loss` steers the amount of penalty. Otherwise it stays mild.
@@ -54,6 +52,8 @@ class AMTrainerCallback(TrainerCallback):
             as for `AMCallback`.
     """
 
+    _HOW_TO_TRAIN = "Call trainer.train first."
+
     def __init__(
         self,
         future: Any = None,
@@ -66,34 +66,9 @@ class AMTrainerCallback(TrainerCallback):
         known = [field.name for field in fields(Options)]
         if strange := options.keys() - known:
             raise InputError(unknown("option", min(strange), [*known, "future", "monitor", "mode", "params"]))
-        self._may_thin = options.get("every") is None
-        if self._may_thin:
-            options["every"] = Options.every
-        self.options = Options(**options)
-        checks.check_arguments(future, params)
-        checks.check_monitor(monitor, mode)
-        self._future, self._monitor, self._mode, self._predicate = future, monitor, mode, params or is_matrix
-        self._named: NamedLearner | None = None
+        every = options.pop("every", None)
+        super().__init__(Options(**options), future, monitor, mode, params, every)
         self._trainer: Any = None
-
-    @staticmethod
-    def is_future_step() -> bool:
-        """Whether `compute_loss` is running on a future batch."""
-        return is_future_step()
-
-    @property
-    def multiple(self) -> float | None:
-        """How many times the learned penalty is applied now. `strengths` includes it. None before any training."""
-        return None if self._named is None else self._named.learner.multiple
-
-    def strengths(self) -> dict[str, Tensor]:
-        """A copy of λ for each penalised parameter, by name: of its shape, or a scalar where λ is shared."""
-        return self._learned().strengths()
-
-    def _learned(self) -> NamedLearner:
-        if self._named is None:
-            raise InputError("There are no strengths yet. Call trainer.train first.")
-        return self._named
 
     # Before training
 
@@ -101,57 +76,37 @@ class AMTrainerCallback(TrainerCallback):
         trainer, checkpoint = calling_trainer(Trainer)
         model, loader = given["model"], given["train_dataloader"]
         _check_setup(trainer)
-        checks.check_validation(self._monitor, validates := args.eval_strategy != "no")
-        selected = select(model, trainer.optimizer, self._predicate)
-        checks.check_something_to_penalise(selected)
-        saved = _read_state(Path(checkpoint)) if checkpoint else {}
-        self._trainer, self._watcher, self._cursor = trainer, ChangeWatcher(), Cursor(args.seed)
-        self._cursor.state = saved.get("stream", self._cursor.state)
-        self._schedule = ScheduleFollower(saved.get("peak_lr", 0.0))
-        self._training_loss = validation.MeanLoss(*saved.get("training_loss", ()))
-        self._logged_at = state.global_step
-        self._evaluated: list[Mapping[str, Any]] = []
-        self._named = (
-            NamedLearner.restore(model, saved, self.options) if saved else NamedLearner(selected, self.options)
-        )
-        self._named.include(selected)
-        self._amount = Amount.decide(
-            self.options,
-            monitor=self._monitor,
-            has_future=self._future is not None,
-            validates=validates,
-            saved=saved.get("amount"),
-        )
+        self._reset()
+        self._stream = Cursor(args.seed)
+        if saved := _read_state(Path(checkpoint)) if checkpoint else {}:
+            self._restore(model, saved)
+        self._amount = Amount(self.options, SECOND_PASS if self._future is None else "the given loader")
+        self._amount.decide(self._monitor, args.eval_strategy != "no", saved.get("amount"))
+        selected = self._penalise(model, trainer.optimizer)
         # Accelerate's wrapper tells the Trainer when an epoch ends, so only the loader inside it is read again.
-        inner = getattr(loader, "base_dataloader", loader)
-        self._loader: Iterable[Any] = (
-            second_pass(inner) if self._future is None else independent(self._future, [inner], args.world_size)
-        )
-        learner = self._named.learner
-        learner.mark_tables(embedding_tables(model))
-        learner.total_steps, learner.may_stop_early = state.max_steps, self.options.floor is None
+        inner, future = getattr(loader, "base_dataloader", loader), self._future
+        self._loader = second_pass(inner) if future is None else independent(future, [inner], args.world_size)
+        self._learner.total_steps, self._learner.may_stop_early = state.max_steps, self.options.floor is None
         self._epoch_steps = math.ceil((sized_len(loader) or 0) / args.gradient_accumulation_steps) or None
-        learner.thins_updates = self._may_thin and self._amount.is_automatic and self._future is None
-        self._amount.apply(learner, self.options)
-        future = SECOND_PASS if self._future is None else "the given loader"
-        _say(trainer, self._amount.opening(self.options, selected, future))
+        self._trainer, self._logged_at = trainer, state.global_step
+        self._evaluated: list[Mapping[str, Any]] = []
+        _say(trainer, self._amount.opening(selected))
 
     # The paired step
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         self._join_last_checkpoint(args, state, control)
-        learner = self._learned().learner
         epoch_steps = self._amount.epoch_steps(self._epoch_steps, state.global_step, int(state.epoch or 0))
-        learner.epoch_steps = epoch_steps or state.max_steps
-        if learner.wants_future:
+        self._learner.epoch_steps = epoch_steps or state.max_steps
+        if self._learner.wants_future:
             self._watcher.before_step(given["model"])
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         self._join_last_checkpoint(args, state, control)
-        learner, scaler = self._learned().learner, self._trainer.accelerator.scaler
+        learner = self._learner
         future = self._future_gradients(args, learner.parameters) if learner.wants_future else None
         learner.lr_scale = self._schedule.scale(given["optimizer"])
-        with temporarily_unscaled(learner.parameters, None if scaler is None or has_unscaled(scaler) else scaler):
+        with temporarily_unscaled(learner.parameters, self._trainer.accelerator.scaler):
             learner.finish_step(future)
 
     def _future_gradients(self, args: Any, penalised: list[Tensor]) -> list[Tensor | None]:
@@ -160,11 +115,11 @@ class AMTrainerCallback(TrainerCallback):
         accelerator, model = trainer.accelerator, trainer.model_wrapped
         parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
         with (
-            forked_randomness(self._cursor.seed("step", rank), args.device),
+            forked_randomness(self._stream.seed("step", rank), args.device),
             self._watcher.future_step(trainer.model),
             accelerator.no_sync(model),
         ):
-            stream = iter(partial(self._cursor.read, self._batches, rank), None)
+            stream = iter(partial(self._stream.read, self._batches, rank), None)
             batches, items = trainer.get_batch_samples(stream, trainer.current_gradient_accumulation_steps, args.device)
             for batch in batches:
                 trainer.training_step(model, batch, items)
@@ -225,17 +180,15 @@ class AMTrainerCallback(TrainerCallback):
             figure, training = validation.read_figure(figures, name, self._mode, hint), self._training_loss.take()
             if training is not None:
                 amount.steering.observe(step, figure, training)
-        amount.apply(self._learned().learner, self.options)
+        amount.apply(self._learner)
 
     # Checkpoints, and the end
 
     def on_save(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         folder = _checkpoint_folder(args, state)
         if args.should_save and not args.save_only_model and folder.is_dir():
-            progress = {"stream": self._cursor.state, "peak_lr": float(self._schedule.peak)}
-            steering = {"amount": self._amount.state_dict(), "training_loss": self._training_loss.state()}
             with atomic_write(folder / STATE_FILE) as file:
-                torch.save({"version": STATE_VERSION, **self._learned().state_dict(), **progress, **steering}, file)
+                torch.save(self._state(STATE_VERSION), file)
 
     def _join_last_checkpoint(self, args: Any, state: Any, control: Any) -> None:
         """On SIGTERM the Trainer's own callback, which runs just before this one, saves and tells no `on_save`."""
@@ -244,8 +197,8 @@ class AMTrainerCallback(TrainerCallback):
 
     def on_train_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         if self._trainer is not None:
-            _say(self._trainer, self._amount.closing(self._learned().learner))
-            self._cursor.close()
+            _say(self._trainer, self._amount.closing(self._learner))
+            self._stream.close()
             self._trainer = None
 
 

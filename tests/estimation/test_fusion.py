@@ -33,7 +33,7 @@ def test_the_fused_step_equals_the_reference_and_survives_an_overflow(calls):
     follow_the_reference(network().double(), {"every": 2, "penalty": "l2", "per": "model"})
     if not calls:
         pytest.skip("torch.compile has no C++ compiler here")
-    assert set(calls) == {"squared_gap", "update_and_add", "shared_statistics", "_add_each", "_add_shared"}
+    assert set(calls) == {"squared_gap", "update_each", "shared_statistics", "_add_each", "_add_shared"}
 
     model = network().double()
     am = Regularizer(model.parameters(), every=2, lr=0.05, initial_strength=0.1)

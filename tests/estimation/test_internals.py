@@ -12,7 +12,7 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch import nn
 
 from automodel.estimation import internals
-from tests.toys import Host, loader, network, sgd, trainer
+from tests.toys import Host, loader, sgd, trainer
 
 
 def test_training_loader_combination_mode_and_before_batch_transfer():
@@ -38,11 +38,6 @@ def test_inside_fabric_backward():
         wrappers._backward_hook(True)
     with pytest.raises(RuntimeError):
         wrappers._backward_hook(True)
-
-
-def test_unscales_for_itself():
-    optimizers = [torch.optim.Adam(network().parameters(), fused=fused) for fused in (False, True)]
-    assert list(map(internals.unscales_for_itself, optimizers)) == [False, True]
 
 
 def test_has_unscaled():
@@ -77,4 +72,6 @@ def test_no_other_module_of_the_step_reaches_for_a_private_name():
         *map(root.joinpath, others),
     ]:
         if path.name != "internals.py":
-            assert not re.findall(r"(?<!\bself)\._[a-z]\w*|attr\(.*\"_[a-z]\w*", path.read_text(encoding="utf-8")), path
+            assert not re.findall(
+                r"(?<!\bself)(?<!super\(\))\._[a-z]\w*|attr\(.*\"_[a-z]\w*", path.read_text(encoding="utf-8")
+            ), path

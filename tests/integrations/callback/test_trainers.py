@@ -238,6 +238,22 @@ def test_lightnings_own_callbacks(make):
     assert_identical(run(AMCallback(every=1, lr=0)), run())
 
 
+def test_a_state_that_is_loaded_in_the_middle_of_a_fit_is_taken_up():
+    class LateFinder(callbacks.LearningRateFinder):
+        """As in Lightning's manual. It stores a checkpoint, tries some rates, and loads it again."""
+
+        def on_fit_start(self, trainer, pl_module):
+            pass
+
+        def on_train_epoch_start(self, trainer, pl_module):
+            if trainer.current_epoch == 1:
+                self.lr_find(trainer, pl_module)
+
+    fitter = trainer(callback := AMCallback(floor=0), LateFinder(num_training_steps=30, max_lr=0.1), max_epochs=3)
+    fitter.fit(Validated())
+    assert callback.state_dict()["regularizer"]["steps"] == fitter.global_step > 12
+
+
 def test_the_tuner_leaves_nothing_behind():
     results = []
     for tune in (False, True):
@@ -269,6 +285,18 @@ def test_a_second_fit_goes_on_with_the_same_module_and_starts_afresh_with_anothe
         trainer(callback).fit(host, loader())
         assert callback.state_dict()["regularizer"]["steps"] == steps
     assert_identical(copy.deepcopy(callback).strengths(), callback.strengths())
+
+
+def test_a_second_fit_without_the_datamodule_goes_on_as_it_would_from_a_stored_state():
+    callback, module, restored = AMCallback(every=1), Host(), AMCallback(every=1)
+    data = AMDataModule(blobs(), network, batch_size=8, multiples=[1], imputer={"epochs": 2})
+    trainer(callback, max_epochs=1).fit(module, datamodule=data)
+    restored.load_state_dict(callback.state_dict())
+    for going_on in (restored, callback):
+        host = module if going_on is callback else Host()
+        host.load_state_dict(module.state_dict())
+        trainer(going_on, max_epochs=1).fit(host, loader())
+    assert_identical(callback.strengths(), restored.strengths())
 
 
 @pytest.mark.parametrize("change", ["copied", "resized", "removed"])

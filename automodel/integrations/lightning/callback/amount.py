@@ -1,9 +1,11 @@
-"""How much of the learned penalty is applied, and what decides that. Both callbacks share it."""
+"""How much of the learned penalty is applied: all of it if the user has said how much there is, else as much as
+held-out rows ask for, and with no such rows a mild amount."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
+from automodel.errors import InputError
 from automodel.estimation.learner import PenaltyLearner
 from automodel.estimation.options import Options, default_floor
 from automodel.estimation.steering import Steering
@@ -21,63 +23,56 @@ class Amount:
     """The multiple of λ and its floor.
 
     Attributes:
-        figure: The name of the validation figure that steers, once it is known.
+        future: What the future is, in words.
+        guidance: What a datamodule's folds chose, if the user has left the choice to them.
         task_floor: The floor's height that suits the datamodule's kind of target, if it names one.
+        figure: The name of the validation figure that steers, once it is known.
     """
 
-    kind: Kind
+    options: Options
+    future: str = SECOND_PASS
     guidance: Guidance | None = None
     task_floor: float = 0.0
+    kind: Kind = "full"
     figure: str | None = None
     steering: Steering = field(default_factory=Steering)
 
-    @classmethod
-    def decide(
-        cls,
-        options: Options,
-        *,
-        monitor: str | None,
-        has_future: bool,
-        validates: bool,
-        saved: Mapping[str, Any] | None,
-        guidance: Guidance | None = None,
-        task_floor: float = 0.0,
-    ) -> Self:
-        """The user's word comes first, then the folds', then the validation loss. `saved` is from `state_dict`."""
-        kind: Kind
+    def decide(self, monitor: str | None, validates: bool, saved: Mapping[str, Any] | None) -> None:
+        """Settle the kind. `saved` is from `state_dict`."""
+        before = saved["kind"] if saved else None
+        if monitor is not None and not validates:
+            raise InputError(f"monitor={monitor!r} needs validation, and this run has none. Add it, or remove monitor.")
         if monitor is not None:
-            kind = "steered"
-        elif saved and saved["kind"] == "as saved":
-            kind, guidance = "as saved", None
-        elif guidance is not None:
-            kind = "guided"
-        elif has_future or not options.leaves_amount_open or options.rule != "adam":
-            kind = "full"
-        elif saved and saved["kind"] == "unmonitored":
-            kind = "unmonitored"
+            self.kind, self.figure = "steered", monitor
+        elif before == "as saved":
+            self.kind = "as saved"
+        elif self.guidance is not None:
+            self.kind = "guided"
+        elif self.future != SECOND_PASS or not self.options.leaves_amount_open or self.options.rule != "adam":
+            self.kind = "full"
+        elif before == "unmonitored":
+            self.kind = "unmonitored"
         else:
-            kind = "steered" if validates else "mild"
-        amount = cls(kind, guidance, task_floor, monitor)
-        if saved and saved["kind"] == kind == "steered" and monitor in (None, saved["figure"]):
-            amount.figure, amount.steering = saved["figure"], Steering(**saved["steering"])
-        return amount
+            self.kind = "steered" if validates else "mild"
+        if saved and before == self.kind == "steered" and monitor in (None, saved["figure"]):
+            self.figure, self.steering = saved["figure"], Steering(**saved["steering"])
 
     @property
-    def is_automatic(self) -> bool:
-        """Whether neither the user nor a datamodule has said how much penalty there is."""
-        return self.kind in ("steered", "mild", "unmonitored")
+    def learns_from_noise(self) -> bool:
+        """Whether the future is the training data again, and nobody has said how much penalty there is."""
+        return self.future == SECOND_PASS and self.kind in ("steered", "mild", "unmonitored")
 
-    def apply(self, learner: PenaltyLearner, options: Options) -> None:
+    def apply(self, learner: PenaltyLearner) -> None:
         """Give the learner its multiple and its floor."""
         if self.guidance is not None:
             self.guidance.mix.on_learner(learner)
-            learner.paired = self.guidance.paired_batch is not None
+        learner.paired = self.guidance is not None and self.guidance.paired_batch is not None
         if self.kind in ("guided", "as saved"):
             return
         if self.kind == "full" and learner.multiple != 1:
             learner.absorb_multiple()  # Resumed with other options, λ goes on from what was applied.
         learner.multiple = {"steered": self.steering.multiple, "full": 1.0}.get(self.kind, MILD_MULTIPLE)
-        if options.floor is None:
+        if (options := self.options).floor is None:
             as_written = (options.rule, options.lr) != ("adam", None)
             height = {"steered": 1.0, "full": self.task_floor}.get(self.kind, 0.0)
             learner.floor_height = 0.0 if as_written else default_floor(options.penalty, height)
@@ -90,10 +85,10 @@ class Amount:
         """A stream states no length, and a cap on the steps may be far off, so steering goes by the run so far."""
         return max(1, steps // max(1, epochs)) if stated is None and self.kind == "steered" else stated
 
-    def opening(self, options: Options, parameters: Mapping[str, Any], future: str) -> str:
+    def opening(self, parameters: Mapping[str, Any]) -> str:
         """What is penalised, on what evidence, and how much."""
         weights = sum(parameter.numel() for parameter in parameters.values())
-        target = " toward their starting values" if options.toward == "start" else ""
+        target = " toward their starting values" if self.options.toward == "start" else ""
         amount = {
             "guided": "as the folds chose",
             "steered": f"none at first, then steered by {self.figure or 'the validation loss'}",
@@ -101,8 +96,8 @@ class Amount:
             "unmonitored": "mild",
         }.get(self.kind, "full")
         return (
-            f"{options.penalty.upper()} penalty on {weights:,} weights in {len(parameters)} tensors{target}. "
-            f"Future: {future}. Amount: {amount}."
+            f"{self.options.penalty.upper()} penalty on {weights:,} weights in {len(parameters)} tensors{target}. "
+            f"Future: {self.future}. Amount: {amount}."
         )
 
     def closing(self, learner: PenaltyLearner) -> str:

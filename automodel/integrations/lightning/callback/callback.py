@@ -15,31 +15,24 @@ from torch.optim import Optimizer
 from automodel.compat.checkpoints import todays_callback_state
 from automodel.errors import InputError, check_version
 from automodel.estimation.gradients import refuse_reentrant_checkpointing
-from automodel.estimation.learner import PenaltyLearner
 from automodel.estimation.options import Options
-from automodel.fitting.parameters import (
-    NamedLearner,
-    Predicate,
-    embedding_tables,
-    is_matrix,
-    select,
-    trainable_ids,
-)
+from automodel.estimation.scaling import temporarily_unscaled
+from automodel.fitting.parameters import NamedLearner, Predicate, trainable_ids
 from automodel.fitting.schedule import ScheduleFollower
 from automodel.fitting.tasks import TASKS
-from automodel.fitting.traces import ChangeWatcher, is_future_step
+from automodel.fitting.traces import ChangeWatcher
 from automodel.integrations.lightning.callback import checks, monitoring
-from automodel.integrations.lightning.callback.amount import SECOND_PASS, Amount
-from automodel.integrations.lightning.callback.curves import Curves
+from automodel.integrations.lightning.callback.amount import Amount
+from automodel.integrations.lightning.callback.base import PenaltyCallback
+from automodel.integrations.lightning.callback.curves import ValidationPass
 from automodel.integrations.lightning.callback.future_gradient import (
     FutureGradient,
     LossFunction,
     refuse_full_batch_training,
     scaler_of,
-    unscaled_gradients,
 )
-from automodel.integrations.lightning.callback.future_stream import FutureStream
-from automodel.integrations.lightning.callback.paired_stream import PairedStream
+from automodel.integrations.lightning.callback.future_stream import FutureStream, PairedStream
+from automodel.integrations.lightning.callback.validation import MeanLoss
 from automodel.integrations.lightning.lengths import epoch_steps, planned_steps
 from automodel.integrations.lightning.protocols import Guidance, GuidesPenalty, NamesTask
 
@@ -49,7 +42,7 @@ STATE_VERSION = 3
 _OtherCallback: Any = pytorch_lightning.Callback
 
 
-class AMCallback(L.Callback, _OtherCallback):
+class AMCallback(PenaltyCallback, L.Callback, _OtherCallback):
     """Learns a penalty for the module's weights, using its own `training_step`, optimizer and scheduler.
 
     With a validation loader it starts from no penalty, and adds some while the validation loss shows overfitting.
@@ -80,6 +73,12 @@ class AMCallback(L.Callback, _OtherCallback):
             By default 1 where held-out rows decide the amount or a datamodule's task is "regression", and else 0.
     """
 
+    _stream: FutureStream
+    _HOW_TO_TRAIN = (
+        "Call trainer.fit first. If it trained in other processes (ddp_spawn), read them from its checkpoint: "
+        "trainer.test(module, ckpt_path=...), on one device."
+    )
+
     def __init__(
         self,
         future: Any = None,
@@ -99,53 +98,37 @@ class AMCallback(L.Callback, _OtherCallback):
         initial_strength: float = Options.initial_strength,
         floor: float | None = Options.floor,
     ) -> None:
-        interval = Options.every if every is None else every
-        self.options = Options(penalty, per, rule, interval, lr, betas, window, initial_strength, floor, toward)
-        checks.check_arguments(future, params, loss_fn)
-        checks.check_monitor(monitor, mode)
-        self._monitor, self._mode, self._may_thin = monitor, mode, every is None
-        self._future, self._predicate, self._loss_fn = future, params or is_matrix, loss_fn
+        options = Options(penalty, per, rule, Options.every, lr, betas, window, initial_strength, floor, toward)
+        super().__init__(options, future, monitor, mode, params, every)
+        if loss_fn is not None and not callable(loss_fn):
+            raise InputError("loss_fn must be a function (module, batch) -> loss.")
+        self._loss_fn = loss_fn
         self._module: weakref.ref[L.LightningModule] | None = None
         self._loaded: Mapping[str, Any] | None = None
         self._warned_of_decay = self.brought_by_module = False
-        self._reset()
-
-    @staticmethod
-    def is_future_step() -> bool:
-        """Whether `training_step` is running on a future batch. Ask it there, to skip effects that cannot be undone."""
-        return is_future_step()
 
     @property
     def multiple(self) -> float | None:
         """How many times the learned penalty is applied now. `strengths` includes it. None before any training."""
-        if self._loaded is not None:
-            return self._loaded["regularizer"]["multiple"]
-        return None if self._named is None else self._named.learner.multiple
+        return super().multiple if self._loaded is None else self._loaded["regularizer"]["multiple"]
 
     def strengths(self) -> dict[str, Tensor]:
         """A copy of λ for each penalised parameter, by name: of its shape, or a scalar where λ is shared."""
         module = None if self._module is None else self._module()
-        if self._loaded is not None and module is not None:
-            return NamedLearner.restore(module, self._loaded, self.options).strengths()
-        if self._named is None:
-            raise InputError(
-                "There are no strengths in this process yet. Call trainer.fit first. If it trained in other processes "
-                "(ddp_spawn), read them from its checkpoint: trainer.test(module, ckpt_path=...), on one device."
-            )
-        return self._named.strengths()
+        if self._loaded is None or module is None:
+            return super().strengths()
+        return NamedLearner.restore(module, self._loaded, self.options).strengths()
 
     def penalty_settings(self) -> tuple[Options, Predicate]:
         """How λ is learned, and for which parameters, so that `AMDataModule`'s trials can do the same."""
         return self.options, self._predicate
 
     def _reset(self) -> None:
-        self._named: NamedLearner | None = None
-        self._stream = FutureStream(self._future, seed=0)
-        self._amount, self._curves, self._watcher = Amount("full"), Curves(self._monitor, self._mode), ChangeWatcher()
-        self._future_name, self._announced, self._epoch_is_new = SECOND_PASS, False, True
+        super()._reset()
+        self._stream, self._announced, self._epoch_is_new = FutureStream(self._future), False, True
         self._paired: PairedStream | None = None
         self._guidance: Guidance | None = None
-        self._schedule = ScheduleFollower()
+        self._validation: ValidationPass | None = None
         self._pending: FutureGradient | None = None
         self._trainable: list[int] | None = None
         self._batch_index, self._backward_passes, self._next_log = 0, 0, 0
@@ -178,47 +161,36 @@ class AMCallback(L.Callback, _OtherCallback):
         checks.check_optimizer(trainer)  # Opacus may be attached as late as this.
         if self._named is not None and not self._named.belongs_to(pl_module):
             self._reset()
-        self._schedule, self._curves = ScheduleFollower(), Curves(self._monitor, self._mode)
+        self._schedule, self._training_loss = ScheduleFollower(), MeanLoss()
         saved = None if self._named is None else self._amount.state_dict()
         if self._loaded is not None:
-            self._named = NamedLearner.restore(pl_module, self._loaded, self.options)
-            self._stream.state = dict(self._loaded["stream"])
-            self._schedule = ScheduleFollower(self._loaded["peak_lr"])
-            self._curves = Curves(self._monitor, self._mode, self._loaded["training_loss"])
+            self._restore(pl_module, self._loaded)
             saved = self._loaded["amount"]
         elif self._named is None:
             self._stream.state["seed"] = trainer.strategy.broadcast(torch.initial_seed())
         self._loaded, self._trainable, self._pending, self._next_log, self._announced = None, None, None, 0, False
-        self._decide_amount(trainer, saved, continued=saved is not None and trainer.global_step > 0)
+        self._amount = self._find_future(trainer, saved)
+        self._amount.decide(self._monitor, trainer.enable_validation, saved)
+        if trainer.global_step == 0:  # A new Trainer counts its steps from zero, and may have other data.
+            self._amount.forget_curves()
 
-    def _decide_amount(self, trainer: L.Trainer, saved: Mapping[str, Any] | None, continued: bool) -> None:
-        """Find the future, and what decides how much penalty there is."""
-        data = trainer.datamodule  # type: ignore[attr-defined]
+    def _find_future(self, trainer: L.Trainer, saved: Mapping[str, Any] | None) -> Amount:
+        """An amount that knows the future and what the datamodule advises, and is still to be decided."""
+        data, amount = trainer.datamodule, Amount(self.options)  # type: ignore[attr-defined]
         self._guidance = data.guidance() if isinstance(data, GuidesPenalty) else None
         is_open = self._future is None and self.options.leaves_amount_open and (saved or {}).get("kind") != "as saved"
-        guidance = self._guidance if is_open and self._guidance and self._guidance.mix.sets_penalty else None
-        task = TASKS.get(str(data.task)) if isinstance(data, NamesTask) else None
+        if is_open and self._guidance is not None and self._guidance.mix.sets_penalty:
+            amount.guidance = self._guidance
+        if isinstance(data, NamesTask) and str(data.task) in TASKS:
+            amount.task_floor = TASKS[str(data.task)].default_floor
         self._stream.close()
-        if guidance is not None and guidance.paired_batch is not None:
-            self._future_name = "each batch with imputed targets"
-        elif (source := self._stream.open(trainer)).is_second_pass:
-            self._future_name = SECOND_PASS
-            if source.is_one_batch:
-                refuse_full_batch_training(trainer, self._loss_fn)
-        else:
-            self._future_name = "the datamodule's" if self._future is None else "the given loader"
-        checks.check_validation(self._monitor, trainer.enable_validation)
-        self._amount = Amount.decide(
-            self.options,
-            monitor=self._monitor,
-            has_future=self._future_name != SECOND_PASS,
-            validates=trainer.enable_validation,
-            saved=saved,
-            guidance=guidance,
-            task_floor=0.0 if task is None else task.default_floor,
-        )
-        if not continued:  # A new Trainer counts its steps from zero, and may have other data.
-            self._amount.forget_curves()
+        if amount.guidance is not None and amount.guidance.paired_batch is not None:
+            return replace(amount, future="each batch with imputed targets")
+        self._stream.open(trainer)
+        if not self._stream.is_second_pass:
+            return replace(amount, future="the datamodule's" if self._future is None else "the given loader")
+        refuse_full_batch_training(trainer, self._loss_fn)
+        return amount
 
     # The paired step
 
@@ -228,27 +200,27 @@ class AMCallback(L.Callback, _OtherCallback):
     def on_train_batch_start(
         self, trainer: L.Trainer, pl_module: L.LightningModule, batch: Any, batch_idx: int
     ) -> None:
+        if self._loaded is not None:  # In the middle of a fit, as `LearningRateFinder` does.
+            self.on_train_start(trainer, pl_module)
         self._batch_index, self._backward_passes, self._paired = batch_idx, 0, None
         if batch_idx % trainer.accumulate_grad_batches == 0:
             self._pending = None  # Lightning clears the current gradient here, even if no step used it.
-        if self._named is None or self._trainable is None or self._named.learner.wants_future:
+        if self._trainable is None or self._learner.wants_future:
             self._watcher.before_step(pl_module)
             if (guidance := self._amount.guidance) is not None and guidance.paired_batch is not None:
                 self._paired = PairedStream(guidance.paired_batch, trainer)
 
     def on_before_backward(self, trainer: L.Trainer, pl_module: L.LightningModule, loss: Tensor) -> None:
         self._backward_passes += 1
-        if self._backward_passes > 1:
-            raise checks.repeated_backward()
+        checks.check_backward_passes(self._backward_passes)
         if self._trainable is None:
             refuse_reentrant_checkpointing(loss)  # Now, and not when a steered penalty first starts.
         elif self.multiple == 0 and not self._epoch_is_new:
             return
-        named = self._follow_parameters(trainer, pl_module)
-        if named.learner.wants_future:
-            named.learner.note_loss(loss)
-            if self._pending is None:
-                self._pending = FutureGradient(list(named.parameters.values()), self._watcher)
+        self._follow_parameters(trainer, pl_module)
+        if self._learner.wants_future:
+            self._learner.note_loss(loss)
+            self._pending = self._pending or FutureGradient(list(self._learner.parameters), self._watcher)
             self._pending.note_current_loss(trainer, loss)
 
     def on_after_backward(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
@@ -258,60 +230,50 @@ class AMCallback(L.Callback, _OtherCallback):
     def on_before_optimizer_step(self, trainer: L.Trainer, pl_module: L.LightningModule, optimizer: Optimizer) -> None:
         self._add_penalty(trainer, optimizer)
         if self._guidance is not None and self._guidance.mix.changes_gradients:
-            with unscaled_gradients(trainer, optimizer, list(pl_module.parameters())):
+            with temporarily_unscaled(list(pl_module.parameters()), scaler_of(trainer)):
                 self._guidance.mix.on_gradients(pl_module)
 
     def _add_penalty(self, trainer: L.Trainer, optimizer: Optimizer) -> None:
-        named, pending, self._pending = self._named, self._pending, None
+        pending, self._pending = self._pending, None
         if self._amount.kind == "steered" and self.multiple == 0:
             self._schedule.scale(optimizer)  # The peak may pass before the penalty starts.
-        if named is None or not named.learner.multiple:
+        if not self.multiple:
             return
         if self._backward_passes == 0 and scaler_of(trainer) is not None:
             return  # With a scaler, Lightning skips the whole step when the last training_step returned None.
-        parameters = list(named.parameters.values())
+        parameters = self._learner.parameters
         future = None if pending is None else pending.result(trainer)
         if future is not None and len(future) != len(parameters):
             future = None  # Something was unfrozen within the window, and has only part of its gradient.
-        named.learner.lr_scale = self._schedule.scale(optimizer)
-        with unscaled_gradients(trainer, optimizer, parameters):
+        self._learner.lr_scale = self._schedule.scale(optimizer)
+        with temporarily_unscaled(parameters, scaler_of(trainer)):
             if future is not None and pending is not None and pending.complete and self._logging_is_due(trainer):
                 gap = monitoring.gradient_gap(parameters, future)
-                monitoring.log_update(trainer, *pending.mean_losses(), gap, named.strengths())
-            named.learner.finish_step(future)
+                monitoring.log_update(trainer, pending.mean_losses(), gap, self.strengths())
+            self._learner.finish_step(future)
 
-    def _follow_parameters(self, trainer: L.Trainer, module: L.LightningModule) -> NamedLearner:
+    def _follow_parameters(self, trainer: L.Trainer, module: L.LightningModule) -> None:
         optimizer = trainer.optimizers[0]
-        trainable = trainable_ids(optimizer)
-        if self._named is None or trainable != self._trainable:
-            selected = select(module, optimizer, self._predicate)
-            if self._named is None:
-                checks.check_something_to_penalise(selected)
-                self._named = NamedLearner(selected, self.options)
-            self._named.include(selected)
-            self._named.learner.mark_tables(embedding_tables(module))
-            self._amount.apply(self._named.learner, self.options)
+        if (trainable := trainable_ids(optimizer)) != self._trainable:
+            self._announce(optimizer, self._penalise(module, optimizer))
             self._trainable, self._epoch_is_new = trainable, True
-            self._announce(optimizer, selected)
         if self._epoch_is_new:
-            self._follow_lengths(trainer, self._named.learner)
-        return self._named
+            self._follow_lengths(trainer)
 
-    def _follow_lengths(self, trainer: L.Trainer, learner: PenaltyLearner) -> None:
+    def _follow_lengths(self, trainer: L.Trainer) -> None:
         """Loaders may be reloaded, and accumulation may change, between epochs."""
-        amount, self._epoch_is_new = self._amount, False
+        learner, amount, self._epoch_is_new = self._learner, self._amount, False
         learner.total_steps = planned_steps(trainer)
         learner.epoch_steps = amount.epoch_steps(epoch_steps(trainer), trainer.global_step, trainer.current_epoch)
         # The folds' trials, and a floor that the user has tuned, go with the planned length.
         is_planned = self.options.floor is not None or self._guidance is not None
         may_stop_early = bool(trainer.early_stopping_callbacks) or not is_planned
         learner.may_stop_early = may_stop_early and amount.kind != "as saved"
-        learner.thins_updates = self._may_thin and amount.is_automatic and self._future_name == SECOND_PASS
 
     def _announce(self, optimizer: Optimizer, selected: Mapping[str, Tensor]) -> None:
         if not self._announced:
             self._announced = True
-            rank_zero_info(f"AMCallback: {self._amount.opening(self.options, selected, self._future_name)}")
+            rank_zero_info(f"AMCallback: {self._amount.opening(selected)}")
         if not self._warned_of_decay and checks.has_weight_decay(optimizer, selected.values()):
             self._warned_of_decay = True
             rank_zero_warn(
@@ -325,38 +287,29 @@ class AMCallback(L.Callback, _OtherCallback):
         self, trainer: L.Trainer, pl_module: L.LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         if self._amount.kind == "steered":
-            self._curves.training.add(outputs, trainer.accumulate_grad_batches)
-
-    def _steers(self, trainer: L.Trainer) -> bool:
-        is_fitting = trainer.state.fn == "fit" and not trainer.sanity_checking
-        return is_fitting and self._amount.kind == "steered" and self._named is not None
-
-    def on_validation_batch_end(
-        self,
-        trainer: L.Trainer,
-        pl_module: L.LightningModule,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
-        if dataloader_idx == 0 and self._steers(trainer):
-            self._curves.returned.add(outputs)
+            self._training_loss.add(outputs, trainer.accumulate_grad_batches)
 
     def on_validation_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if self._steers(trainer):
-            self._curves.logged_before_validation = set(trainer.callback_metrics)
+        is_fitting = trainer.state.fn == "fit" and not trainer.sanity_checking
+        steers = is_fitting and self._amount.kind == "steered" and self._named is not None
+        self._validation = ValidationPass(trainer, self._monitor, self._mode) if steers else None
+
+    def on_validation_batch_end(
+        self, trainer: L.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if self._validation is not None and dataloader_idx == 0:
+            self._validation.returned.add(outputs)
 
     def on_validation_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if self._named is not None and self._steers(trainer):
-            self._curves.steer(trainer, self._amount)
-            self._amount.apply(self._named.learner, self.options)
+        if self._validation is not None:
+            self._validation.steer(trainer, self._amount, self._training_loss.take())
+            self._amount.apply(self._learner)
             self._epoch_is_new = True
-            monitoring.log_multiple(trainer, self._named.learner.multiple)
+            monitoring.log_multiple(trainer, self._learner.multiple)
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        if self._named is not None and self._announced:
-            rank_zero_info(f"AMCallback: {self._amount.closing(self._named.learner)}")
+        if self._announced:
+            rank_zero_info(f"AMCallback: {self._amount.closing(self._learner)}")
 
     # Monitoring and checkpoints
 
@@ -370,13 +323,9 @@ class AMCallback(L.Callback, _OtherCallback):
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         # At most about twenty sets of pictures a run: on small data they would cost more than the training.
         epochs = max(trainer.max_epochs or 1, 1)
-        if (
-            self._named is not None
-            and self.multiple
-            and (epochs - 1 - trainer.current_epoch) % max(1, epochs // 20) == 0
-        ):
+        if self.multiple and (epochs - 1 - trainer.current_epoch) % max(1, epochs // 20) == 0:
             for writer in monitoring.tensorboard_writers(trainer):
-                monitoring.log_pictures(writer, self._named.strengths(), trainer.global_step)
+                monitoring.log_pictures(writer, self.strengths(), trainer.global_step)
 
     def teardown(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         self._stream.close()
@@ -385,11 +334,7 @@ class AMCallback(L.Callback, _OtherCallback):
         self._stream.close()
 
     def state_dict(self) -> dict[str, Any]:
-        if self._loaded is not None or self._named is None:
-            return dict(self._loaded or {})
-        progress = {"stream": dict(self._stream.state), "peak_lr": float(self._schedule.peak)}
-        steering = {"amount": self._amount.state_dict(), "training_loss": list(self._curves.training.state())}
-        return {"version": STATE_VERSION, **self._named.state_dict(), **progress, **steering}
+        return self._state(STATE_VERSION) if self._loaded is None else dict(self._loaded)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         # Kept until training starts: the model is not yet on its device, and may not be built.

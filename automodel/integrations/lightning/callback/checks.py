@@ -23,8 +23,8 @@ _SHARDED = {
 }
 
 
-def check_arguments(future: object, params: object, loss_fn: object = None) -> None:
-    """Refuse a `future`, `params` or `loss_fn` of the wrong kind."""
+def check_arguments(future: object, monitor: object, mode: object, params: object) -> None:
+    """Refuse arguments of the wrong kind, and a `mode` without a `monitor`."""
     if future is not None and (
         isinstance(future, str | Tensor | Dataset | Iterator) or not isinstance(future, Iterable)
     ):
@@ -34,24 +34,12 @@ def check_arguments(future: object, params: object, loss_fn: object = None) -> N
         )
     if params is not None and not callable(params):
         raise InputError("params must be a function (name, parameter) -> bool, such as lambda name, p: p.ndim > 1.")
-    if loss_fn is not None and not callable(loss_fn):
-        raise InputError("loss_fn must be a function (module, batch) -> loss.")
-
-
-def check_monitor(monitor: object, mode: object) -> None:
-    """Refuse a `monitor` that is no name, and a `mode` without one."""
     if monitor is not None and not isinstance(monitor, str):
         raise InputError(f"monitor={monitor!r} is not valid. Give the name of a logged figure, such as 'val_loss'.")
     if mode is not None:
         check_choice("mode", mode, ("min", "max"))
         if monitor is None:
             raise InputError("mode says whether the monitored figure should fall or rise. Pass monitor=... too.")
-
-
-def check_validation(monitor: str | None, validates: bool) -> None:
-    """Refuse a `monitor` in a run that never validates."""
-    if monitor is not None and not validates:
-        raise InputError(f"monitor={monitor!r} needs validation, and this run has none. Add it, or remove monitor.")
 
 
 def check_setup(trainer: L.Trainer, module: L.LightningModule) -> None:
@@ -104,12 +92,13 @@ def check_something_to_penalise(names: Collection[str]) -> None:
         )
 
 
-def repeated_backward() -> InputError:
-    """The error for an optimizer that runs its closure twice."""
-    return InputError(
-        "AMCallback saw two backward passes for one batch. An optimizer that calls its closure again, as SAM and line "
-        f"searches do, would get the penalty twice. Use manual optimization instead. {_USE_REGULARIZER}"
-    )
+def check_backward_passes(count: int) -> None:
+    """Refuse an optimizer that runs its closure twice for one batch."""
+    if count > 1:
+        raise InputError(
+            "AMCallback saw two backward passes for one batch. An optimizer that calls its closure again, as SAM and "
+            f"line searches do, would get the penalty twice. Use manual optimization instead. {_USE_REGULARIZER}"
+        )
 
 
 def has_weight_decay(optimizer: Optimizer, penalised: Collection[Tensor]) -> bool:

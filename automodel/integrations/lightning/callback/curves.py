@@ -1,7 +1,6 @@
 """Steering under a Lightning Trainer: reading its figures after each validation, on every rank alike."""
 
 import math
-from collections.abc import Sequence
 
 import lightning.pytorch as L
 import torch
@@ -12,24 +11,23 @@ from automodel.integrations.lightning.callback.amount import Amount
 from automodel.integrations.lightning.callback.validation import RETURNED_LOSS, MeanLoss
 
 
-class Curves:
-    """Gathers the losses between two validations, and hands them to an `Amount` that is steered."""
+class ValidationPass:
+    """Notes what one validation returns and logs, and hands that to an `Amount` that is steered."""
 
-    def __init__(self, monitor: str | None, mode: str | None, saved: Sequence[float] = (0.0, 0)) -> None:
-        self._monitor, self._mode = monitor, mode
-        self.training, self.returned = MeanLoss(saved[0], int(saved[1])), MeanLoss()
-        self.logged_before_validation: set[str] = set()
+    def __init__(self, trainer: L.Trainer, monitor: str | None, mode: str | None) -> None:
+        self._monitor, self._mode, self._logged_before = monitor, mode, set(trainer.callback_metrics)
+        self.returned = MeanLoss()
 
-    def steer(self, trainer: L.Trainer, amount: Amount) -> None:
-        """Call it when a validation ends."""
-        figures, returned, training = dict(trainer.callback_metrics), self.returned.take(), self.training.take()
+    def steer(self, trainer: L.Trainer, amount: Amount, training: float | None) -> None:
+        """Call it at the end, with the mean training loss since the validation before."""
+        figures, returned = dict(trainer.callback_metrics), self.returned.take()
         stopping = validation.watched_modes(trainer.early_stopping_callbacks)
         saving = validation.watched_modes(trainer.checkpoint_callbacks)
         if trainer.strategy.broadcast(amount.figure not in (None, self._monitor, RETURNED_LOSS, *figures)):
             amount.figure = None  # It was found in an earlier fit, which logged other names.
             amount.forget_curves()
         if amount.figure is None:
-            found = validation.find_figure(figures, figures.keys() - self.logged_before_validation, stopping | saving)
+            found = validation.find_figure(figures, figures.keys() - self._logged_before, stopping | saving)
             if returned is not None and not validation.is_loss(found):
                 found = found if found and validation.is_a_logged_score(returned, figures) else RETURNED_LOSS
             amount.figure = trainer.strategy.broadcast(found)

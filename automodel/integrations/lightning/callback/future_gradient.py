@@ -1,6 +1,7 @@
 """The future gradient under a Trainer: taken as the current one is, and brought to the same scale."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
@@ -8,15 +9,16 @@ from typing import Any
 
 import lightning.pytorch as L
 import torch
+from lightning.fabric.utilities.data import sized_len
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.utils.data import DataLoader
 
 from automodel.estimation.gradients import added, future_gradients, mean_over_ranks
-from automodel.estimation.internals import before_batch_transfer, unscales_for_itself
+from automodel.estimation.internals import before_batch_transfer, training_loader
 from automodel.estimation.scaling import divided, loss_scale, temporarily_unscaled
 from automodel.fitting.traces import ChangeWatcher
-from automodel.integrations.lightning.callback.future_stream import FutureStream
-from automodel.integrations.lightning.callback.paired_stream import PairedStream
+from automodel.integrations.lightning.callback.future_stream import FutureStream, PairedStream
 from automodel.integrations.lightning.callback.second_pass import no_second_pass
 
 LossFunction = Callable[[Any, Any], Any]
@@ -66,9 +68,8 @@ class FutureGradient:
         """Unscaled, and averaged over the ranks. None if λ must not be updated from it."""
         grads = self.grads
         if trainer.world_size > 1:
-            grads = mean_over_ranks(
-                grads, self.parameters, partial(trainer.strategy.reduce, reduce_op="mean"), self.complete
-            )
+            mean = partial(trainer.strategy.reduce, reduce_op="mean")
+            grads = mean_over_ranks(grads, self.parameters, mean, self.complete)
         elif not self.complete:
             return None
         if (scaler := scaler_of(trainer)) is not None:
@@ -80,12 +81,14 @@ def unscaled_gradients(
     trainer: L.Trainer, optimizer: Optimizer, parameters: Sequence[Tensor]
 ) -> AbstractContextManager[None]:
     """Under 16-mixed, a fused optimizer unscales for itself, so Lightning leaves its gradients scaled."""
-    return temporarily_unscaled(parameters, scaler_of(trainer) if unscales_for_itself(optimizer) else None)
+    return temporarily_unscaled(parameters, scaler_of(trainer))
 
 
 def refuse_full_batch_training(trainer: L.Trainer, loss_fn: LossFunction | None) -> None:
     """One batch an epoch has a future only if the dataset or the step draws something new each time."""
-    stream, watcher, losses = FutureStream(None, seed=0), ChangeWatcher(), []
+    if trainer.num_training_batches != 1 or not all(map(_is_one_whole_batch, training_loader(trainer).flattened)):
+        return
+    stream, watcher, losses = FutureStream(), ChangeWatcher(), []
     for _ in range(PROBES):
         with stream.next(trainer) as batch, _future_step(trainer, watcher):
             loss = _loss(trainer, batch, 0, loss_fn)
@@ -97,6 +100,13 @@ def refuse_full_batch_training(trainer: L.Trainer, loss_fn: LossFunction | None)
     same = all(torch.allclose(loss, losses[0], rtol=tolerance, atol=0) for loss in losses)
     if trainer.strategy.reduce_boolean_decision(same):
         raise no_second_pass("it is a single batch, so the future would equal the present")
+
+
+def _is_one_whole_batch(loader: Any) -> bool:
+    """A sampler that draws only some rows, or draws with replacement, gives another batch each time."""
+    if not isinstance(loader, DataLoader) or getattr(loader.sampler, "replacement", False):
+        return False
+    return sized_len(loader) == 1 and (loader.batch_size or 0) >= (sized_len(loader.dataset) or math.inf)
 
 
 def _future_step(trainer: L.Trainer, watcher: ChangeWatcher) -> AbstractContextManager[None]:

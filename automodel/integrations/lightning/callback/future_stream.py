@@ -1,4 +1,4 @@
-"""An endless, resumable stream of future batches."""
+"""Endless, resumable streams of future batches."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,9 +7,10 @@ from typing import Any
 import lightning.pytorch as L
 
 from automodel.errors import InputError
-from automodel.estimation.internals import training_loader
-from automodel.fitting.randomness import forked_randomness, seed_generators
-from automodel.integrations.lightning.callback.future_source import FutureSource
+from automodel.estimation.internals import combination_mode, training_loader
+from automodel.fitting.randomness import RandomState, forked_randomness, seed_generators
+from automodel.integrations.lightning.callback.second_pass import independent, set_epoch
+from automodel.integrations.lightning.protocols import HasFuture
 from automodel.seeds import derive_seed
 
 Passes = Callable[[int], Iterator[Any]]  # from the number of a pass to its batches
@@ -78,34 +79,68 @@ class Cursor:
 
 
 class FutureStream(Cursor):
-    """The future of a Lightning Trainer."""
+    """The future under a Trainer: the loader that was given, else the datamodule's, else the training data again."""
 
-    def __init__(self, future: Any, seed: int) -> None:
-        super().__init__(seed)
-        self._future = future
-        self._source: FutureSource | None = None
+    def __init__(self, future: Any = None) -> None:
+        super().__init__()
+        self._future, self.is_second_pass = future, False
         self._training: Any = None
+        self._loaders: Any = None
 
-    def open(self, trainer: L.Trainer) -> FutureSource:
+    def open(self, trainer: L.Trainer) -> None:
         """Follow the training loader, which the trainer may have reloaded."""
-        if self._source is None or self._training is not training_loader(trainer):
+        if self._training is not training_loader(trainer):
             self.close()
             with forked_randomness(self.seed("open", trainer.global_rank)):
-                self._source = FutureSource(trainer, self._future)
+                self._loaders = self._find_loaders(trainer)
             self._training = training_loader(trainer)
-        return self._source
+
+    def _find_loaders(self, trainer: L.Trainer) -> Any:
+        """One or several, whose batches are put together as the trainer puts together the training batches."""
+        training, data = training_loader(trainer), trainer.datamodule  # type: ignore[attr-defined]
+        future = data.future_dataloader() if self._future is None and isinstance(data, HasFuture) else self._future
+        self.is_second_pass = future is None
+        future = training if future is None else future
+        # The trainer's own class, because there is one for each of Lightning's two import names.
+        combined = type(training)
+        iterables, like = (future.iterables, future) if isinstance(future, combined) else (future, training)
+        loaders = combined(iterables, combination_mode(like))
+        loaders.flattened = [independent(part, training.flattened, trainer.world_size) for part in loaders.flattened]
+        return loaders
+
+    def _pass(self, index: int) -> Iterator[Any]:
+        for loader in self._loaders.flattened:
+            set_epoch(loader, index)
+        return (batch for batch, _, _ in self._loaders)
 
     def close(self) -> None:
         super().close()
-        self._source = self._training = None
+        self._loaders = self._training = None
 
     @contextmanager
     def next(self, trainer: L.Trainer) -> Iterator[Any]:
         """The next batch. Whatever is drawn to read it, or to use it, leaves the global generators as they were."""
         with forked_randomness(self.seed("step", trainer.global_rank), trainer.strategy.root_device):
-            source, state = self.open(trainer), self.state
+            self.open(trainer)
             reloads = trainer.reload_dataloaders_every_n_epochs  # type: ignore[attr-defined]
-            if reloads and state["position"] and state["epoch"] != trainer.current_epoch:
+            if reloads and self.state["position"] and self.state["epoch"] != trainer.current_epoch:
                 self.start_next_pass()
-            state["epoch"] = trainer.current_epoch
-            yield self.read(source.batches, trainer.global_rank)
+            self.state["epoch"] = trainer.current_epoch
+            yield self.read(self._pass, trainer.global_rank)
+
+
+class PairedStream:
+    """The current batch again, under the same dropout masks, so that only its targets differ."""
+
+    def __init__(self, paired_batch: Callable[[], Any], trainer: L.Trainer) -> None:
+        self._paired_batch, self._before_step = paired_batch, RandomState(trainer.strategy.root_device)
+
+    @contextmanager
+    def next(self, trainer: L.Trainer) -> Iterator[Any]:
+        """The future batch. Afterwards the global generators go on as if it had not been used."""
+        now = RandomState(trainer.strategy.root_device)
+        self._before_step.restore()
+        try:
+            yield self._paired_batch()
+        finally:
+            now.restore()

@@ -16,15 +16,9 @@ from automodel.estimation.gradients import Gradients, dense
 HISTOGRAM_SAMPLE = 100_000
 
 
-def log_update(
-    trainer: L.Trainer,
-    current_loss: Tensor,
-    future_loss: Tensor,
-    gap: Tensor,
-    strengths: Mapping[str, Tensor],
-) -> None:
-    """The two losses, their gradients' gap, and a summary of each tensor's λ."""
-    summary = {"am/current_loss": current_loss, "am/future_loss": future_loss, "am/gradient_gap": gap}
+def log_update(trainer: L.Trainer, losses: Sequence[Tensor], gap: Tensor, strengths: Mapping[str, Tensor]) -> None:
+    """The current and the future loss, their gradients' gap, and a summary of each tensor's λ."""
+    summary = {"am/current_loss": losses[0], "am/future_loss": losses[1], "am/gradient_gap": gap}
     for name, strength in strengths.items():
         summary[f"am/strength_mean/{name}"] = strength.mean()
         summary[f"am/share_at_zero/{name}"] = 1 - strength.count_nonzero() / max(strength.numel(), 1)

@@ -30,13 +30,30 @@ SHUFFLE_BUFFER = 32  # batches
 LEAST_SHUFFLED = 10_000  # of a sampler's draws at a time, or as many as the data has rows
 
 
+def independent(loader: Any, training: list[Any], world_size: int) -> Iterable[Any]:
+    """`loader`, in a form that can be read without disturbing the training loaders."""
+    is_training = any(loader is other for other in training)
+    if isinstance(loader, Iterator) or not isinstance(loader, Iterable):
+        if is_training:
+            raise no_second_pass("it is an iterator, which can be read only once")
+        raise InputError(
+            f"The future must be a loader that can be read many times, not a {type(loader).__name__}. "
+            "Pass a DataLoader whose batches look like the training batches."
+        )
+    dataset = getattr(loader, "dataset", None)
+    shares_data = any(dataset is getattr(other, "dataset", None) for other in training)
+    same_on_every_rank = world_size > 1 and type(getattr(loader, "sampler", None)) is data.SequentialSampler
+    if is_training or same_on_every_rank or (shares_data and isinstance(dataset, IterableDataset)):
+        return second_pass(loader)
+    return _unshared(loader)
+
+
 def second_pass(loader: Iterable[Any]) -> Iterable[Any]:
     """A loader of the same rows in another order, which shares no position or worker with this one."""
     if not isinstance(loader, DataLoader):
         raise no_second_pass(f"it comes from a {type(loader).__name__}, which is not a DataLoader")
-    extras = (
-        value for name, value in vars(_with(loader)).items() if name not in ("dataset", "sampler", "batch_sampler")
-    )
+    own = ("dataset", "sampler", "batch_sampler")
+    extras = (value for name, value in vars(_with(loader)).items() if name not in own)
     if any(isinstance(value, Iterator) for value in extras):
         raise no_second_pass(f"its {type(loader).__name__} keeps an iterator, which two readers would share")
     if isinstance(loader.dataset, IterableDataset):
@@ -54,7 +71,7 @@ def second_pass(loader: Iterable[Any]) -> Iterable[Any]:
     return _with(loader, sampler=None, batch_sampler=_Shuffled(sampler, chunk))
 
 
-def unshared(loader: Iterable[Any]) -> Iterable[Any]:
+def _unshared(loader: Iterable[Any]) -> Iterable[Any]:
     """The same loader in the same order, without its generator and persistent workers, which others may use too."""
     if not isinstance(loader, DataLoader) or (loader.generator is None and not loader.persistent_workers):
         return loader
@@ -97,9 +114,9 @@ class _Shuffled:
 
     def __iter__(self) -> Iterator[Any]:
         draws = islice(self.inner, len(self.inner))
+        chunks = iter(lambda: _in_random_order(list(islice(draws, self.chunk))), [])
         # The first chunk is drawn now, under the seed that the pass starts with.
-        first = _in_random_order(list(islice(draws, self.chunk)))
-        return chain(first, chain.from_iterable(iter(lambda: _in_random_order(list(islice(draws, self.chunk))), [])))
+        return chain(next(chunks, []), chain.from_iterable(chunks))
 
 
 def _in_random_order(items: list[Any]) -> list[Any]:
