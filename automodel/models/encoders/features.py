@@ -1,8 +1,6 @@
 """Running an encoder over many rows: in batches, with a progress bar, and only on rows that the cache lacks."""
 
 import copy
-import hashlib
-import json
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,7 +18,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from automodel.arrays import Array
 from automodel.errors import InputError
 from automodel.models.encoders.base import Encoder
-from automodel.models.encoders.cache import FeatureCache
+from automodel.models.encoders.cache import FeatureCache, content_key
 from automodel.models.encoders.texts import TextEncoder
 from automodel.models.ensemble.precision import without_autocast
 
@@ -40,7 +38,7 @@ class Encoding:
     def images(self, encoder: Encoder, batches: Iterable[Tensor], rows: int | None = None) -> Array:
         """From batches of pixels between 0 and 1, on the encoder's device."""
         parts = (part for batch in batches for part in batch.split(BATCH))
-        return self._by_row(encoder, parts, rows, lambda part, places: encoder(part[places].to(encoder.device)))
+        return self._by_row(encoder, parts, rows, lambda part, places: part[places].to(encoder.device))
 
     def texts(self, encoder: Encoder, texts: Sequence[str]) -> Array:
         """Texts of like length share a batch, so that little of it is padding."""
@@ -55,7 +53,7 @@ class Encoding:
             )
         order = np.argsort(-lengths, kind="stable")
         parts = ([texts[row] for row in order[start : start + BATCH]] for start in starts)
-        features = self._by_row(encoder, parts, len(texts), lambda part, places: encoder([part[row] for row in places]))
+        features = self._by_row(encoder, parts, len(texts), lambda part, places: [part[row] for row in places])
         return features[np.argsort(order)]
 
     def anything(
@@ -65,35 +63,32 @@ class Encoding:
         if isinstance(function, nn.Module):
             function = copy.deepcopy(function).to(device).eval()
         found: list[Array] = []
-        cache = FeatureCache(None, "")
+        cache = FeatureCache(None, b"")
         with self._bar(rows) as advance:
             for batch in batches:
-                key, count = _hash(*tree_leaves(batch)), _rows_in(batch)
+                key, count = content_key(*tree_leaves(batch)), _rows_in(batch)
                 if stored := cache.read([key]):
                     features = stored[key].reshape(count, -1)
                 else:
                     features = _checked(function, tree_map_only(Tensor, lambda part: part.to(device), batch), count)
                     if not found:
-                        cache = FeatureCache(self.cache_dir, _hash(key, features.tobytes()).hex())
+                        cache = FeatureCache(self.cache_dir, content_key(key, features.tobytes()))
                     cache.write({key: features})
                 found.append(features)
                 advance(count)
         return np.concatenate(found)
 
-    def _by_row(
-        self, encoder: Encoder, batches: Iterable[Any], rows: int | None, encode: Callable[[Any, list[int]], Tensor]
-    ) -> Array:
-        about = {**encoder.description(), "name": None}  # A folder that has moved is the same encoder.
-        cache, found = (
-            FeatureCache(self.cache_dir, _hash(json.dumps(about)).hex()),
-            [np.zeros((0, encoder.width), "f4")],
-        )
+    def _by_row(self, encoder: Encoder, batches: Iterable[Any], rows: int | None, pick: Callable[..., Any]) -> Array:
+        """`pick` gives the rows at some places in a batch, as the encoder takes them."""
+        # Not by its name, since a folder that has moved is the same encoder.
+        cache = FeatureCache(self.cache_dir, content_key(encoder.source.revision, encoder.size))
+        found = [np.zeros((0, encoder.width), "f4")]
         with self._bar(rows) as advance:
             for batch in batches:
-                keys = [_hash(row) for row in batch]
+                keys = [content_key(row) for row in batch]
                 known = cache.read(keys)
                 if new := {key: place for place, key in enumerate(keys) if key not in known}:
-                    features = _checked(lambda places: encode(batch, places), list(new.values()), len(new))  # noqa: B023
+                    features = _checked(encoder, pick(batch, list(new.values())), len(new))
                     cache.write(fresh := dict(zip(new, features, strict=True)))
                     known |= fresh
                 found.append(np.stack([known[key] for key in keys]))
@@ -127,14 +122,3 @@ def _checked(function: Callable[[Any], Any], batch: Any, rows: int) -> Array:
 def _rows_in(batch: Any) -> int:
     """Texts are a list of rows. In any other batch, each tensor has the rows along its first axis."""
     return len(next((part for part in tree_leaves(batch) if isinstance(part, Tensor)), batch))
-
-
-def _hash(*parts: Any) -> bytes:
-    digest = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, Tensor):
-            digest.update(f"{part.dtype}{part.shape}".encode())
-            digest.update(part.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
-        else:
-            digest.update(ascii(part).encode())
-    return digest.digest()[:16]

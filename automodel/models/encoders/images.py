@@ -48,10 +48,8 @@ def from_timm(source: Source, size: int | None) -> ImageEncoder:
     own = config.get("pretrained_cfg", config)
     if ":" in config["architecture"] or not timm.is_model(config["architecture"]):
         raise InputError(f"timm has no model {config['architecture']!r}, which {source.name} needs. Upgrade timm.")
-    options = {key: config[key] for key in ("num_classes", "global_pool") if key in config} | config.get(
-        "model_args", {}
-    )
-    options |= {"pretrained": False, "checkpoint_path": None}
+    options = {key: config[key] for key in ("num_classes", "global_pool") if key in config}
+    options |= config.get("model_args", {}) | {"pretrained": False, "checkpoint_path": None}
     model = timm.create_model(config["architecture"], **options)
     if (path := source.folder / "model.safetensors").is_file():
         model.load_state_dict(require("safetensors.torch").load_file(path))
@@ -66,9 +64,8 @@ def from_timm(source: Source, size: int | None) -> ImageEncoder:
 def from_transformers(source: Source, model: Any, pooler_trained: bool, size: int | None) -> ImageEncoder:
     """Of a model for both images and text, such as CLIP, the half for images."""
     model = getattr(model, "vision_model", model)
-    own = source.settings("preprocessor_config.json") or source.settings("processor_config.json").get(
-        "image_processor", {}
-    )
+    own = source.settings("preprocessor_config.json")
+    own = own or source.settings("processor_config.json").get("image_processor", {})
     mean, std = own.get("image_mean") or IMAGENET_MEAN, own.get("image_std") or IMAGENET_STD
     if own.get("do_normalize") is False:
         mean, std = [0.0], [1.0]
