@@ -12,6 +12,7 @@ from itertools import product
 
 import numpy as np
 
+from automodel.compat.runs import FORMER_IMPUTER
 from automodel.fitting.fingerprint import Fingerprint
 from automodel.fitting.imputing import Imputing
 from automodel.fitting.schedule import default_epochs
@@ -22,9 +23,7 @@ from automodel.imputation.splits import Indices, Plan, Split
 
 log = logging.getLogger(__name__)
 
-SETTINGS = {"epochs": None, "lr": 0.03, "momentum": 0.9, "lr_decay": None, "penalty": "l1", "per": "weight"}
-SETTINGS |= {"rule": "mean", "every": 4, "strength_lr": None, "initial_strength": 0.0, "floor": None, "biases": False}
-WARPS = [0.0, *(size / 1000 for size in range(10, 321))]
+WARPS = [0.0, *(size / 1000 for size in range(10, 321))]  # Version 2 measured one, and kept it nowhere but in the key.
 
 
 class _Spelt(str):
@@ -73,13 +72,15 @@ def _splits(plan: Plan, groups: Indices, winner: str, index: int, ratio: float) 
 def _winners(imputing: Imputing) -> Iterator[str]:
     yield ""
     multiples = {None, 0.0, 0.3, 1.0, *map(float, imputing.situation.multiples or ())}
-    generations = [*product(WARPS, (False, True), [False]), (0.0, False, True)]
+    generations = [(0.0, False, False), (0.0, False, True)]
+    if getattr(imputing.situation.inputs, "ndim", 0) == 4:  # Only images were warped and mirrored.
+        generations += product(WARPS, (False, True), [False])
     for multiple, (warp, mirror, own) in product(multiples, generations):
         yield f"{multiple}Generation(warp={warp}, mirror={mirror}, own={own})FalseNone()"
 
 
 def _old_key(found: Fingerprint, imputing: Imputing) -> str:
-    settings, recipe, rows = SETTINGS | imputing.changes.given, imputing.recipe, len(imputing.imputer.rows)
+    settings, recipe, rows = FORMER_IMPUTER | imputing.changes.given, imputing.recipe, len(imputing.imputer.rows)
     epochs = recipe.steps // recipe.epoch_steps(rows) or default_epochs(rows, recipe.batch_size)
     epoch_steps = max(rows * (1 - 1 / imputing.plan.folds) // recipe.batch_size, 1)
     settings["epochs"] = settings["epochs"] or max(min(epochs, math.ceil(300 / epoch_steps)), math.ceil(0.3 * epochs))
