@@ -37,7 +37,8 @@ def test_the_posterior_mean_is_bayes_rule_and_beats_the_data(options):
 def test_a_fit_ends_where_the_penalty_balances_the_current_gradient():
     """Two atoms: λ = max(0, the gap between the gradients), found here by least squares on numerical gradients."""
     rng = np.random.default_rng(0)
-    current, future = (Observations.of(rng.normal(np.repeat([-at, at], 200)), np.ones(400)) for at in (3, 2.5))
+    ones = np.ones(400)
+    current, future = (Observations.of(rng.normal(np.repeat([-at, at], 200)), ones, ones) for at in (3, 2.5))
     start = Mixture(np.array([-3.0, 3.0]), np.array([0.5, 0.5]))
     fitted = start.fit(current, future, 500)
     now, ahead = (

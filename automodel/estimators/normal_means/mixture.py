@@ -25,14 +25,13 @@ class Observations:
     shares: Array
 
     @classmethod
-    def of(cls, values: Array, sigma: Array, weights: Array | None = None) -> Self:
+    def of(cls, values: Array, sigma: Array, weights: Array) -> Self:
         """Equal rows are merged. So are, in a large sample, those within a tenth of σ and with σ within a tenth."""
         level, cell = sigma, values
         if len(values) > BIN_FROM:
             level = np.round(10 * np.log(sigma))
             cell = np.round(10 * values / np.exp(level / 10))
         which = np.unique(level + 1j * cell, return_inverse=True)[1]
-        weights = np.ones(len(values)) if weights is None else weights
         totals = np.bincount(which, weights)
         values, sigma = (np.bincount(which, weights * column) / totals for column in (values, sigma))
         return cls(values, sigma, totals / totals.sum())
@@ -78,18 +77,10 @@ class Mixture:
         """From each value to the nearest atom."""
         return np.abs(values - self.atoms[self.nearest(values)])
 
-    def responsibilities(self, values: Array, sigma: Array) -> Array:
-        """The chance of each atom, for each value."""
-        joint = self._log_joint(values, sigma)
-        joint = np.exp(joint - joint.max(axis=1, keepdims=True))
-        return joint / joint.sum(axis=1, keepdims=True)
-
     def loss(self, data: Observations) -> float:
         """The mean negative log likelihood, up to a constant."""
-        log_density = (
-            logsumexp(self._log_joint(data.values, data.sigma), axis=1) - np.log(self._variance(data.sigma)) / 2
-        )
-        return -float(data.shares @ log_density)
+        mixed = logsumexp(self._log_joint(data.values, data.sigma), axis=1)
+        return -float(data.shares @ (mixed - np.log(self._variance(data.sigma)) / 2))
 
     def log_densities(self, values: Array, sigma: Array, blur: Array) -> Array:
         """Of each value under each atom. `blur` widens the atoms further, and broadcasts to (rows, atoms)."""
@@ -114,7 +105,7 @@ class Mixture:
 
     def em_statistics(self, data: Observations) -> tuple[Array, Array, Array]:
         """Each atom's share of the data, minus the loss's gradient at it, and EM's bound on the curvature there."""
-        responsibilities = self.responsibilities(data.values, data.sigma)
+        responsibilities = softmax(self._log_joint(data.values, data.sigma), axis=1)
         precision = data.shares / self._variance(data.sigma)
         shares, curvature, moment = np.stack([data.shares, precision, precision * data.values]) @ responsibilities
         return shares, moment - curvature * self.atoms, curvature
