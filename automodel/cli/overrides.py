@@ -98,4 +98,6 @@ def _explain_key(key: str, arguments: Sequence[str]) -> str:
             break
         node, path = node[part], [*path, part]
     valid = {".".join([*path, str(name)]) for name in node if not str(name).startswith("_")}
+    if not valid:
+        return f"Unknown key {key!r}: the chosen {path[-1]} has no keys. Leave it out."
     return unknown("key", key, valid if path else valid | set(groups))

@@ -39,9 +39,10 @@ TEXT_KEYS = (
     *("data.sheet", "data.encoding", "data.delimiter", "data.decimal"),
 )
 VALUE_KEYS = ("level", "data.dayfirst", "data.header", "data.missing", "data.not_missing")
-# One on each line. A lone "prediction" could be anyone's.
+# One on each line, for classes or labels, a number, and several numbers. Predictions alone could be anyone's.
 OUR_COLUMNS = re.compile(
-    r"prediction(?=\n)(\nconfidence(\nprediction_set)?(\nprobability_.*)+|\nlower\nupper)?(\nout_of_range)?"
+    r"(prediction\n(confidence\n)?(prediction_set\n)?(probability_.*\n)+|(prediction(.*)\nlower\6\nupper\6\n)+"
+    r"|(prediction(_.*)?\n)+(?=out_of_range))(out_of_range\n)?"
 )
 
 
@@ -135,9 +136,9 @@ def _check_is_ours(output: Path, columns: list[str]) -> None:
     names = _header(output)
     if not names or [name.removeprefix("'") for name in names] == columns:
         return
-    start = names.index("prediction") if "prediction" in names else 0
+    start = next((place for place, name in enumerate(names) if name.startswith("prediction")), 0)
     identifiers = all(name in columns or ID_NAME.fullmatch(name) for name in names[1:start])
-    if not (names[0] in ("row", "path") and identifiers and OUR_COLUMNS.fullmatch("\n".join(names[start:]))):
+    if not (names[0] in ("row", "path") and identifiers and OUR_COLUMNS.fullmatch("\n".join([*names[start:], ""]))):
         raise _not_ours(output)
 
 

@@ -49,8 +49,6 @@ def _rules(config: Config, given: Sequence[str], splits: DataSplits) -> Iterator
             rivals = [name for name in (key, *others) if name in given]
             yield f"by the ensemble, whose {key} is set by another key", rivals[1:]
         yield "by the ensemble; model=mlp takes it", [key for key in given if not ensemble_follows(key)]
-    else:
-        yield "to train a single network, only to score it; model=ensemble, linear and tree use it", ("data.weight",)
     if method != "am":
         yield f"by method={method}, which learns no penalty", ("imputation.*", *LEARNING_KEYS)
     if method not in ("am", "l1", "l2"):

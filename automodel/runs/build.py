@@ -8,8 +8,9 @@ from typing import Any
 
 from automodel.data.splits import DataSplits
 from automodel.data.tables.opening import RAW_TEXT
-from automodel.errors import check_integer, check_number
+from automodel.errors import InputError, check_integer, check_number
 from automodel.fitting.rows import read_rows
+from automodel.imputation.times import time_ranks
 from automodel.runs.own_datasets import as_splits
 from automodel.runs.settings import PATH_KEYS, Config
 from automodel.runs.targets import bind, model_function
@@ -25,6 +26,8 @@ def load_data(config: Config) -> DataSplits:
     if config.uses_heads:  # An encoder reads texts itself, and was trained on images that were resized this way.
         offered |= {"conventions": RAW_TEXT} if "texts" in options else {"resample": "bicubic"}
     splits = as_splits(bind("data", options, offered)())
+    if splits.order is not None and config.imputation.bootstrap:
+        raise InputError("data.order cannot go with imputation.bootstrap, which ignores time. Leave one out.")
     if train_size is not None:
         splits = splits.subsample(train_size, config.seed)
     # Before the validation rows are taken, since a user with wrong labels has no clean ones to validate on.
@@ -35,6 +38,8 @@ def load_data(config: Config) -> DataSplits:
     if val_size is not None:
         check_integer("data.val_size", val_size, 1)
         splits = splits.hold_out(val_size, config.seed)
+    if splits.order is not None:
+        time_ranks(splits.order, len(splits.train))  # Too few times are refused before there is a folder.
     return splits
 
 
@@ -53,7 +58,8 @@ def _content(config: Config, splits: DataSplits) -> list[Any]:
         return [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths]
     rows = [read_rows(dataset, "data").fingerprint for dataset in (splits.train, splits.test)]
     names = [splits.source.target, *splits.source.class_names, *splits.source.feature_names]
-    return [rows, names, None if splits.weights is None else splits.weights.tolist()]
+    weights, order = (None if values is None else values.tolist() for values in (splits.weights, splits.order))
+    return [rows, names, weights] + ([] if order is None else [order])
 
 
 def model_builder(config: Config, splits: DataSplits) -> Callable[..., Any]:

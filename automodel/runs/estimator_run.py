@@ -31,7 +31,7 @@ LINEAR, TREE = "automodel.models.networks.linear", "automodel.models.tree.Tree"
 # For each kind of target: its tree, and the rounds and folds of the fits that its regions are calibrated on.
 # An interval is laid around one tree, and a set comes from the average of many, so the scores must be alike.
 TREES = {"regression": (AMDecisionTreeRegressor, 2, 10), "classification": (AMDecisionTreeClassifier, 12, 5)}
-LINEAR_TASKS = ("regression",)  # For any other, a linear model is a network without hidden layers.
+LINEAR_TASKS = ("regression",)  # For any other, or for rows in time, a linear model is a network without hidden layers.
 
 
 def uses_estimator(config: Config, splits: DataSplits) -> bool:
@@ -40,7 +40,10 @@ def uses_estimator(config: Config, splits: DataSplits) -> bool:
     fits_table = config.method["name"] == "am" and bool(splits.source.feature_names)
     if target == TREE and not fits_table:
         raise InputError("model=tree needs a table and method=am. Choose another model.")
-    return target == TREE or (target == LINEAR and fits_table and splits.task in LINEAR_TASKS)
+    if target == TREE and (splits.task not in TREES or splits.order is not None):
+        what = "several targets" if splits.order is None else "data.order"
+        raise InputError(f"model=tree does not take {what}. Use model=ensemble, which has trees too, or model=mlp.")
+    return target == TREE or (target == LINEAR and fits_table and splits.task in LINEAR_TASKS and splits.order is None)
 
 
 def fit_estimator(config: Config, splits: DataSplits) -> Outcome:

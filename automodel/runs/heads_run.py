@@ -47,8 +47,9 @@ class HeadsRun:
             self.encoder.to(self.device)
         features, vocabularies = (self._texts if self.is_text else self._photos)(list(parts.values()), encoding)
         targets, rows = splits.train.tensors[1].numpy(), len(splits.train)
-        options: dict[str, Any] = {"weights": splits.weights, "groups": splits.groups, "folds": config.imputation.folds}
-        fitted = fit_heads(features[:rows], targets, splits.task, splits.classes, seed=config.seed, **options)
+        options: dict[str, Any] = {"weights": splits.weights, "groups": splits.groups, "order": splits.order}
+        options |= {"folds": config.imputation.folds, "seed": config.seed}
+        fitted = fit_heads(features[:rows], targets, splits.task, splits.classes, **options)
         shares = sorted(fitted.model_weights.items(), key=lambda item: -item[1])
         log.info("The heads are %s.", ", ".join(f"{share:.0%} {name}" for name, share in shares if share))
 

@@ -1,10 +1,11 @@
 """What a fit ends with, whatever its model, and the files that are written from it."""
 
+import logging
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
@@ -17,12 +18,15 @@ from automodel.fitting.tasks import Task, make_task
 from automodel.imputation.record import WEIGHTS, Imputation
 from automodel.runs.build import architecture, model_builder
 from automodel.runs.folder import ISSUES, PREDICTIONS, REPORT, RunFolder
-from automodel.runs.report.findings import LEVEL, Findings, label_issues, predictions_table
+from automodel.runs.report.findings import LEVEL, Findings
 from automodel.runs.report.page import write_report
+from automodel.runs.report.targets import PARTS
 from automodel.runs.settings import Config
 from automodel.serving.predictor import Predictor
 from automodel.serving.stored import Member, StoredModel
 from automodel.uncertainty.conformal import RegionCalibration
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ def member(kept: Mapping[str, Array]) -> Member:
     state = {
         name.removeprefix(WEIGHTS): torch.tensor(array) for name, array in kept.items() if name.startswith(WEIGHTS)
     }
-    return Member(state, **{name: float(value) for name, value in kept.items() if not name.startswith(WEIGHTS)})
+    return Member(state, **{name: value for name, value in kept.items() if not name.startswith(WEIGHTS)})
 
 
 def _stored_model(outcome: Outcome, config: Config, splits: DataSplits, task: Task) -> StoredModel:
@@ -62,7 +66,7 @@ def _stored_model(outcome: Outcome, config: Config, splits: DataSplits, task: Ta
         features = splits.train.tensors[0].numpy() if source.feature_names else None
         regions = calibration.regions(features, splits.weights, splits.groups)
     description = architecture(config, splits), config.imputation.model, source.inputs, list(source.class_names)
-    return StoredModel(*description, outcome.final, imputers, regions, task=task)
+    return StoredModel(*description, outcome.final, imputers, regions, task, calibration and calibration.usual)
 
 
 def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: RunFolder) -> dict[str, Any]:
@@ -79,27 +83,31 @@ def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: 
     )
     for name, rows, weights in (("val", splits.val, splits.val_weights), ("test", splits.test, splits.test_weights)):
         if rows is not None:
-            forecast = predictor.forecast((inputs for inputs, _ in DataLoader(rows, 128)), LEVEL)
+            with warnings.catch_warnings():  # Said below, in a run's own words.
+                warnings.filterwarnings("ignore", ".* unlike the training rows")
+                forecast = predictor.forecast((inputs for inputs, _ in DataLoader(rows, 128)), LEVEL)
             found = task.scores(forecast.values, rows.tensors[1].numpy(), weights)
             metrics |= {f"{name}_{score}": value for score, value in found.items()}
     # Test rows with a label that training lacks are not in `splits.test`, and are all missed.
     known = 1 - splits.unknown_label_share
     if known < 1:
         metrics["test_error"] = 1 - known * (1 - metrics["test_error"])
-    issues = covered = None
+    if forecast.unlike:
+        log.warning("Warning about the test rows: %s", forecast.unlike)
     if stored.regions is not None and forecast.region is not None:
-        covered = stored.regions.covers(forecast.region, splits.test.tensors[1].numpy())
-        metrics["test_coverage"] = known * float(np.average(covered, weights=splits.test_weights))
+        targets = splits.test.tensors[1].numpy()
+        metrics["test_coverage"] = known * stored.regions.coverage(forecast.region, targets, splits.test_weights)
     if imputation is not None:
         diagnostics = ("ratio", "ks_statistic", "ks_pvalue", "noise_rate", "noise_summary")
         metrics |= {name: getattr(imputation, name) for name in diagnostics}
-        issues = label_issues(imputation, splits)
-        write_csv(issues, folder.path / ISSUES)
     strengths = {name: strength.cpu() for name, strength in outcome.strengths.items()}
-    findings = Findings(
-        splits, predictor, metrics, forecast, imputation, outcome.curves, strengths, outcome.coefficients, covered
-    )
-    write_csv(predictions_table(forecast, splits), folder.path / PREDICTIONS)
-    write_report(findings, issues, folder.path / REPORT)
+    of_fit = stored.regions, imputation, outcome.curves, strengths, outcome.coefficients
+    part = PARTS[task.name](Findings(splits, task, predictor, metrics, forecast, *of_fit))
+    metrics |= part.more_metrics()
+    issues = None if imputation is None else part.label_issues(imputation)
+    if issues is not None:
+        write_csv(issues, folder.path / ISSUES)
+    write_csv(part.predictions_table(), folder.path / PREDICTIONS)
+    write_report(part, issues, folder.path / REPORT)
     folder.save_metrics(metrics)
     return metrics

@@ -51,6 +51,7 @@ def build_phases(
         "test": splits.test,
         "batch_size": recipe.batch_size,
         "seed": config.seed,
+        "weights": splits.weights,
     }
     plain_data = PlainDataModule(splits.train, **sets)
     epochs = config.trainer.get("max_epochs", recipe.epochs)
@@ -107,9 +108,8 @@ def _am_data(config: Config, splits: DataSplits, sets: dict[str, Any], encoder: 
     options = dict(vars(config.imputation))
     model_fn = model_function({**architecture(config, splits), **options.pop("model")})
     options["cache_dir"] = options["cache_dir"] or user_cache_path("automodel") / "imputation"
-    data = AMDataModule(
-        splits.train, model_fn, task=splits.task, groups=splits.groups, encoder=encoder, **sets, **options
-    )
+    options |= {"task": splits.task, "groups": splits.groups, "order": splits.order}
+    data = AMDataModule(splits.train, model_fn, encoder=encoder, **sets, **options)
     data.keeps_imputers = True
     if encoder is not None and splits.source.inputs.get("kind") == "images":
         data.encoder_batches = partial(training_photos, splits, encoder.size)

@@ -84,6 +84,8 @@ def _prepare_fit(
     if uses_estimator(job.config, splits):
         return partial(fit_estimator, job.config, splits), is_first_rank
     check_memory(job.config, splits)
+    if splits.source.inputs:  # The reader of the user's file has said so, by the label's name.
+        warnings.filterwarnings("ignore", r"Label \d+ never occurs")
     network_run = (
         TuningRun(job, splits)
         if job.config.fine_tunes

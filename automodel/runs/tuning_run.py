@@ -94,13 +94,15 @@ class TuningRun(NetworkRun):
 
     def _trial(self, features: Features) -> Choice:
         """The whole fit on all but one fold, beside its frozen start."""
-        config, train, groups = self.job.config, self.splits.train, self.splits.groups
-        plan = Plan(1, folds_for(FOLDS, len(train), groups), (1.0,), seed=config.seed)
+        config, train, forward = self.job.config, self.splits.train, self.splits.order is not None
+        groups = self.splits.order if forward else self.splits.groups
+        plan = Plan(1, folds_for(FOLDS, len(train), groups, forward), (1.0,), seed=config.seed, forward=forward)
         split = plan.splits(plan.group_codes(len(train), groups), 0, 1.0)[0]
         final = self.phases[-1]
         module, callback = copy.deepcopy((self.module, final.callbacks[0]))
         heads = self._start_from(features, split.future, module)
-        data = PlainDataModule(Subset(train, split.future.tolist()), batch_size=final.data.batch_size, seed=config.seed)
+        known, weights = Subset(train, split.future.tolist()), _take(self.splits.weights, split.future)
+        data = PlainDataModule(known, batch_size=final.data.batch_size, seed=config.seed, weights=weights)
         phase = replace(final, name="trial", module=module, data=data, callbacks=[callback])
         trainer = build_trainer(self.job, phase, Stopwatch())
         log.info("Trying to fine-tune, on %d of the images: %d epochs", len(split.future), phase.epochs)
@@ -117,8 +119,9 @@ class TuningRun(NetworkRun):
     def _start_from(self, features: Features, rows: Array, module: Any) -> FittedHeads:
         """Fit linear heads to these rows, and make their sum the module's head."""
         splits, seed = self.splits, self.job.config.seed
-        targets, groups = splits.train.tensors[1].numpy()[rows], None if splits.groups is None else splits.groups[rows]
-        heads = fit_heads(features[rows], targets, splits.task, splits.classes, seed=seed, groups=groups, curved=False)
+        targets = splits.train.tensors[1].numpy()[rows]
+        by_row: dict[str, Any] = {name: _take(getattr(splits, name), rows) for name in ("weights", "groups", "order")}
+        heads = fit_heads(features[rows], targets, splits.task, splits.classes, seed=seed, curved=False, **by_row)
         slopes = heads.model.slopes * heads.model.scale[:, None]
         _head(module.model).load_state_dict(
             {"weight": slopes.T, "bias": heads.model.bias - heads.model.centre @ slopes}
@@ -136,6 +139,10 @@ class _BeforeHead(nn.Module):
         with _head(self.model).register_forward_pre_hook(lambda layer, inputs: taken.append(inputs[0])):
             self.model(images)
         return taken[0]
+
+
+def _take(values: Array | None, rows: Array) -> Array | None:
+    return None if values is None else values[rows]
 
 
 def _head(model: Any) -> nn.Linear:

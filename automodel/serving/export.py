@@ -63,13 +63,14 @@ def export_model(module: nn.Module, path: Path, rows: Tensor, predict: Function,
             "values or on the number of rows. If it takes tokens, give an example of its input. Predictor can still "
             "serve it."
         ) from error
-    # Numbers may be in any unit, so for them it is a share of their range.
-    allowed = TOLERANCE * max(1.0, float(np.ptp(expected[0])))
+    # Numbers may be in any unit, so for each it is a share of its own range.
+    allowed = TOLERANCE * np.maximum(1.0, np.ptp(expected[0], axis=0))
     for ours, theirs in zip(expected, found, strict=True):
-        if not (gap := np.abs(ours - theirs).max() if ours.shape == theirs.shape else math.inf) <= allowed:
+        gaps = np.abs(ours - theirs) if ours.shape == theirs.shape else np.array(math.inf)
+        if not (gaps <= allowed).all():
             raise InputError(
-                f"The exported model differs from predict by {gap:.3g}, so {path} was not written. Check that the "
-                "model draws no random numbers and keeps no state, or try the other format."
+                f"The exported model differs from predict by {gaps.max():.3g}, so {path} was not written. Check "
+                "that the model draws no random numbers and keeps no state, or try the other format."
             )
     with atomic_write(path) as file:
         file.write(content)

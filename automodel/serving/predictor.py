@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from pathlib import Path
 from typing import Any, Self
 
@@ -62,6 +62,7 @@ class Predictor:
     ) -> None:
         self._device, stored = find_device(device), StoredModel.load(Path(run).expanduser())
         self._task, self._classes, self._regions = stored.task, stored.classes, stored.regions
+        self._usual = stored.usual
         self._reader, self._shape = _reader(stored, encoder), tuple(stored.architecture["input_shape"])
         self._takes_tokens = stored.architecture["_target_"] not in BUILDERS
         build = model_fn or stored.build
@@ -80,12 +81,14 @@ class Predictor:
 
     @property
     def classes(self) -> list[str]:
-        """The classes' names; none for regression."""
+        """The names of the classes, or of several labels or numbers, in the outputs' order. One number has none."""
         return list(self._classes)
 
     @cpu_by_default()
     def predict(self, data: NewData, level: float = 0.9, interval: str = "conformal", **reading: Any) -> pd.DataFrame:
         """A row for each row or image of `data`, in its order and with its identifiers.
+
+        It warns if the rows as a whole are unlike the training rows.
 
         Args:
             data: A table's path, a DataFrame, a dict for one row or a list of them, the path of an image or a folder
@@ -155,22 +158,25 @@ class Predictor:
 
     def _forecast(self, batches: Iterable[Tensor], level: float, interval: str) -> Forecast:
         parts = [self._forecast_chunk(chunk, level, interval) for chunk in self._chunks(batches)]
-        regions = [part.region for part in parts if part.region is not None]
-        return Forecast(np.concatenate([part.values for part in parts]), np.concatenate(regions) if regions else None)
+        values, compared, *region = map(np.concatenate, zip(*parts, strict=True))
+        if unlike := self._usual and self._usual.unlike(compared):
+            warnings.warn(unlike, stacklevel=4)
+        return Forecast(values, region[0] if region else None, unlike)
 
-    def _forecast_chunk(self, batches: list[Tensor], level: float, interval: str) -> Forecast:
+    def _forecast_chunk(self, batches: list[Tensor], level: float, interval: str) -> tuple[Array, ...]:
+        """The predictions; those that resemble the out-of-fold ones, which may be the imputers'; and any regions."""
         values = self._final_values(batches)
         if self._regions is None:
-            return Forecast(values, None)
+            return values, values
         # Each imputer runs only if it is asked. Without any, the final model is their average.
         imputed = (model.predictions(batches) for model in self._imputers) if self._imputers else iter([values])
         if interval == "mixture":
-            return Forecast(values, self._task.mixture_region(list(imputed), self._scales, level))
+            return values, values, (self._task.mixture_region(list(imputed), self._scales, level))
         features = torch.cat(batches).cpu().double().numpy() if self._regions.needs_features else None
         calibrated = partial(self._regions.region, level=level, features=features)
-        return Forecast(
-            values, self._task.region(calibrated, values, lambda: reduce(np.add, imputed) / len(self._scales))
-        )
+        mean = cache(lambda: reduce(np.add, imputed) / len(self._scales))
+        region = self._task.region(calibrated, values, mean)
+        return values, mean() if mean.cache_info().currsize else values, region
 
     def _final_values(self, batches: list[Tensor]) -> Array:
         try:

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from automodel.arrays import Array
 from automodel.compat.predictors import former_regions, upgraded_description
 from automodel.errors import InputError
 from automodel.files import atomic_write, read_versioned
@@ -18,6 +20,7 @@ from automodel.fitting.tasks import Task, make_task
 from automodel.models import networks, pretrained, tree
 from automodel.models.ensemble.model import Ensemble
 from automodel.models.heads import Heads
+from automodel.uncertainty.shift import UsualPredictions
 from automodel.uncertainty.storage import RegionCalibration, from_arrays, to_arrays
 
 PREDICTOR_VERSION = 3
@@ -44,17 +47,27 @@ State = Mapping[str, Tensor]
 
 @dataclass(frozen=True)
 class Member:
-    """A fitted model. For regression it predicts `centre` + `unit` × its output, with errors of size `scale`."""
+    """A fitted model. For regression it predicts `centre` + `unit` × its output, with errors of size `scale`.
+
+    For several numbers, each of the three is a list.
+    """
 
     state: State
-    centre: float = 0.0
-    unit: float = 1.0
-    scale: float = 0.0
+    centre: Any = 0.0
+    unit: Any = 1.0
+    scale: Any = 0.0
+
+    def __post_init__(self) -> None:
+        for name in UNITS:  # Plain values, which JSON takes and a safe load allows.
+            object.__setattr__(self, name, np.asarray(getattr(self, name), float).tolist())
 
 
 @dataclass(frozen=True)
 class StoredModel:
-    """All that prediction needs of a run. Sets and intervals come from `regions`, which a baseline's run lacks."""
+    """All that prediction needs of a run. Sets and intervals come from `regions`, which a baseline's run lacks.
+
+    New rows' predictions are compared with the `usual` ones, which it lacks too, as does a run of an earlier release.
+    """
 
     architecture: dict[str, Any]
     imputer_changes: dict[str, Any]  # to the architecture
@@ -64,13 +77,14 @@ class StoredModel:
     imputers: Sequence[Member]
     regions: RegionCalibration | None
     task: Task
+    usual: UsualPredictions | None = None
 
     def save(self, folder: Path) -> None:
         """Write the three files, with the description last, since it marks the run as finished."""
-        arrays = {} if self.regions is None else to_arrays(self.regions)
         rest = {
             "imputers": [vars(member) for member in self.imputers],
-            "regions": {name: torch.from_numpy(array) for name, array in arrays.items()},
+            "regions": {} if self.regions is None else _tensors(to_arrays(self.regions)),
+            "usual": {} if self.usual is None else _tensors(self.usual.to_arrays()),
         }
         about = {"version": PREDICTOR_VERSION, "task": self.task.description()}
         about |= {name: getattr(self, name) for name in DESCRIBED} | {name: getattr(self.final, name) for name in UNITS}
@@ -87,15 +101,14 @@ class StoredModel:
         about = read_description(folder)
         weights, rest = load_tensors(folder / WEIGHTS), load_tensors(folder / IMPUTERS)
         try:
-            arrays = {name: tensor.numpy() for name, tensor in rest.get("regions", {}).items()}
-            regions = from_arrays(arrays) if arrays else former_regions(about, rest)
+            regions = from_arrays(_arrays(rest["regions"])) if rest.get("regions") else former_regions(about, rest)
+            usual = UsualPredictions.from_arrays(_arrays(rest["usual"])) if rest.get("usual") else None
             imputers = [Member(**item) for item in rest["imputers"]]
-        except (AttributeError, KeyError, TypeError) as error:
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{folder / IMPUTERS} is damaged ({error!r}). {RESTORE}") from error
         final, task = Member(weights, *(about[name] for name in UNITS)), make_task(**about["task"])
-        return cls(
-            **{name: about[name] for name in DESCRIBED}, final=final, imputers=imputers, regions=regions, task=task
-        )
+        described = {name: about[name] for name in DESCRIBED}
+        return cls(**described, final=final, imputers=imputers, regions=regions, task=task, usual=usual)
 
     def build(self, **changes: Any) -> nn.Module:
         """An untrained model of the run's architecture, with `changes` to its options."""
@@ -111,6 +124,14 @@ class StoredModel:
             return BUILDERS[name](**options).float()
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"Cannot build the model that {DESCRIPTION} describes: {error}") from error
+
+
+def _tensors(arrays: Mapping[str, Array]) -> State:
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+
+def _arrays(tensors: State) -> dict[str, Array]:
+    return {name: tensor.numpy() for name, tensor in tensors.items()}
 
 
 def read_description(folder: Path) -> dict[str, Any]:

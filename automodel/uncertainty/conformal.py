@@ -2,7 +2,6 @@
 
 import logging
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -32,14 +31,6 @@ class RegionCalibration(ABC):
     def coverage(self, region: Array, targets: Array, weights: Array | None = None) -> float:
         """How often the regions hold the truth, which is what `level` promises."""
         return float(np.average(self.covers(region, targets), weights=weights))
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """`values` are probabilities or numbers. `region` is a mask of classes, or the two ends of an interval."""
-
-    values: Array
-    region: Array | None
 
 
 def threshold(sorted_scores: Array, level: float, weights: Array | None = None) -> float:

@@ -34,6 +34,9 @@ def points(size, seed, kind="signs"):
     if kind == "tokens":
         x = y.long()[:, None] + 2
     make = Jittered if kind == "jittered" else TensorDataset
+    if kind in ("tags", "pairs", "counts", "masks"):
+        pairs = x[:, :2] * torch.tensor([1, 1000])
+        y = {"tags": (pairs > 0).float(), "pairs": pairs, "counts": pairs.long()}.get(kind, x[:, None] * x[..., None])
     return "neither" if kind == "wrong" else (make(x[50:], y[50:]), make(x[:50], y[:50]))
 """
 FILES = {
@@ -45,6 +48,7 @@ FILES = {
     "recipe:\n  epochs: 10\n  batch_size: 16\nimputation:\n  imputer:\n    epochs: 2",
 }
 MINE = ["--config-dir=conf", "experiment=mine", "output_dir=run", "trainer.accelerator=cpu", *NO_TRIALS]
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 @pytest.fixture(autouse=True)
@@ -66,17 +70,19 @@ def _own_folder(monkeypatch):
         ("data.kind=tokens model=tokens", "test_error", 0.01),
         ("data.kind=numbers", "test_rmse", 1.5),
         ("data.kind=numbers model=linear", "test_rmse", 0.1),
+        ("data.kind=tags", "test_error", 0.1),
+        ("data.kind=pairs", "test_relative_rmse", 0.3),
     ],
 )
 def test_an_experiment_a_model_and_a_data_set_of_ones_own(command, arguments, score, limit):
     command(*MINE, *arguments.split())
     assert json.loads(Path("run/metrics.json").read_text())[score] < limit
-    assert len(pd.read_csv("run/label_issues.csv")) == 250
+    assert pd.read_csv("run/label_issues.csv")["index"].nunique() == 250
 
 
 def test_prediction_runs_only_the_code_that_the_user_names(command, predicted, capsys):
     shop().to_csv("shop.csv", index=False)
-    table = ["experiment=table", "data.path=shop.csv", "data.target=price", "recipe.epochs=2"]
+    table = ["experiment=table", "data.path=shop.csv", "data.target=price", "recipe.epochs=2", *NO_TRIALS]
     command("--config-dir=conf", *table, "model=tanh", "+imputation.model.hidden=3", "output_dir=run")
     with pytest.raises(SystemExit):
         predicted("input=shop.csv")
@@ -92,6 +98,8 @@ def test_prediction_runs_only_the_code_that_the_user_names(command, predicted, c
     [
         ("data.kind=wrong", "Return two datasets"),
         ("data.kind=negative", "labels run from -1"),
+        ("data.kind=counts", "Give labels as 0 and 1"),
+        ("data.kind=masks", "AMCallback"),
         ("~model.hidden", "missing a required argument: 'hidden'"),
         ("model._target_=own_prts.network", "No module named 'own_prts'"),
         ("model.hiden=3", "Did you mean model.hidden?"),

@@ -22,17 +22,21 @@ STORED = Path(__file__).parents[1] / "runs/stored"
 RECORDS = [{"id": "a", "region": "east", "weight": 3.5}, {"id": "b", "region": "west", "weight": None}]
 
 
-def store_run(classes=(), *, target=NETWORK, shape=(4,), inputs=TABLE, state=None, task=None, imputers=3, **options):
+def store_run(
+    classes=(), *, target=NETWORK, shape=(4,), inputs=TABLE, state=None, task=None, units=(500.0, 40.0), **options
+):
     """A run in the folder "run", whose imputers all differ. `state` gives a model's weights."""
     architecture = {"_target_": target, "input_shape": list(shape), "outputs": len(classes) or 1, **options}
     task, rng = task or make_task("classification" if classes else "regression"), np.random.default_rng(0)
-    if classes:
+    if task.name.startswith("multi"):
+        regions = None
+    elif classes:
         regions = SetCalibration.fit(rng.dirichlet([30] * len(classes), 200), rng.integers(len(classes), size=200))
     else:
         regions = IntervalCalibration.fit(rng.normal(size=50), rng.normal(size=50))
     described = architecture, {}, inputs, list(classes)
     state = state or (lambda: StoredModel(*described, None, [], None, task).build().state_dict())
-    final, *others = (Member(state(), 500.0, 40.0, 1.0) for _ in range(1 + imputers))
+    final, *others = (Member(state(), *units, 1.0) for _ in range(4))
     StoredModel(*described, final, others, regions, task).save(Path("run"))
     return Path("run")
 

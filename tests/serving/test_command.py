@@ -22,6 +22,9 @@ def _run_and_rows(_isolated):
         "row,id,prediction,lower,upper,out_of_range",
         "row,order id,prediction,out_of_range",
         'path,prediction,confidence,prediction_set,"probability_a,b",probability_c',
+        "row,prediction,prediction_set,probability_a,probability_b,out_of_range",
+        "row,id,prediction_a,lower_a,upper_a,prediction_b,lower_b,upper_b",
+        "row,prediction_a,prediction_b,out_of_range",
     ],
 )
 def test_earlier_predictions_of_any_run_are_replaced(header):
@@ -39,6 +42,8 @@ def test_earlier_predictions_of_any_run_are_replaced(header):
         "row,id,prediction,lower,upper,out_of_range,notes",
         "row,id,checked by,prediction,lower,upper,out_of_range",
         "\nprediction",
+        "row,prediction_2023,prediction_2024",
+        "row,prediction_a,lower_a,upper_a,notes",
     ],
 )
 def test_a_users_own_file_is_not_replaced(header):

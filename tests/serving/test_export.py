@@ -12,6 +12,7 @@ from torch import nn
 from torch._subclasses import FakeTensorMode
 
 from automodel import InputError, Predictor
+from automodel.fitting.tasks import make_task
 from automodel.models.tree import tree_state
 from automodel.serving.model import on_device
 from tests.serving.conftest import RECORDS, STORED, store_run
@@ -36,8 +37,8 @@ def assert_exported(predictor, path, rows, **options):
     assert json.loads(about["classes"]) == predictor.classes
     for batch in (rows, rows[:1]):
         frame = predictor.predict(batch)
-        expected = frame.filter(like="probability_") if predictor.classes else frame["prediction"]
-        np.testing.assert_allclose(function(batch), expected, atol=1e-4)
+        expected = frame.filter(regex="^(probability|prediction)_(?!set)") if predictor.classes else frame["prediction"]
+        np.testing.assert_allclose(function(batch), expected, atol=1e-4, rtol=1e-6)
     return about
 
 
@@ -51,6 +52,17 @@ def tree_run(rows):
 def test_a_network_is_exported_in_the_targets_units(rows, path):
     about = assert_exported(Predictor(store_run(width=8)), path, rows)
     assert json.loads(about["features"]) == ["weight", "weight is missing", "region = east", "region = west"]
+
+
+@pytest.mark.parametrize("path", ["model.onnx", "model.pt2"])
+@pytest.mark.parametrize("name", ["multilabel", "multioutput"])
+def test_several_targets_are_exported(rows, name, path):
+    (task := make_task(name)).adapt(torch.tensor([[0.0, -1.0], [1.0, 1.0]]))
+    run = store_run("ab", target="automodel.models.networks.linear", task=task, units=([0.0, 5e4], [1e-3, 1e3]))
+    predictor = Predictor(run)
+    assert_exported(predictor, path, rows)
+    if name == "multioutput":
+        np.testing.assert_allclose(predictor.predict(rows)[["prediction_a", "prediction_b"]].min(), [0, 5e4], rtol=0.1)
 
 
 def test_a_tree_is_exported_with_its_classes(rows):

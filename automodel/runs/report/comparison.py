@@ -1,4 +1,4 @@
-"""The model's scores, beside those of a linear model and of guessing."""
+"""The model's scores, beside those of a linear model, of repeating the last value and of guessing."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -15,7 +15,8 @@ MOST_NUMBERS, FEWEST_ROWS = 10_000_000, 500
 
 @dataclass(frozen=True)
 class Comparison:
-    """`table` has each measure of the model, of a linear one if it was fitted on `linear_rows`, and of the guess.
+    """`table` has each measure of the model, of a linear one if it was fitted on `linear_rows`, of repeating the last
+    value if rows are in time, and of the guess.
 
     The rest is by the first measure. `lead` is 1 if the model clearly beats the linear one, and -1 if it clearly loses.
     """
@@ -28,10 +29,10 @@ class Comparison:
     lead: int
 
     @classmethod
-    def of(cls, part: TargetPart) -> Self:
+    def of(cls, part: TargetPart, last_values: Array | None = None) -> Self:
         """Only a table gets a linear model."""
         linear, rows = _linear_predictions(part) if part.splits.source.feature_names else (None, 0)
-        found = [part.measure(values) for values in (part.values, linear, part.guess()) if values is not None]
+        found = [part.measure(one) for one in (part.values, linear, last_values, part.guess()) if one is not None]
         table = {measure: [one[measure] for one in found] for measure in found[0]}
         first, (model, rival, *_) = next(iter(table.items()))
         sign, guess = 1 if first.higher_is_better else -1, table[first][-1]
@@ -46,7 +47,8 @@ def _linear_predictions(part: TargetPart) -> tuple[Array, int]:
     weights = np.ones(len(targets)) if splits.weights is None else splits.weights
     most = max(FEWEST_ROWS, MOST_NUMBERS // (features.shape[1] * splits.classes))
     counted = np.random.default_rng(0).permutation(np.flatnonzero(weights))
-    sample, rows = features[counted[:most]].astype(float), counted[:most]
+    rows = counted[:most] if splits.order is None else counted[np.argsort(splits.order[counted], kind="stable")][-most:]
+    sample = features[rows].astype(float)
     # An indicator keeps its scale, or the rarest categories would be penalised least.
     scale = np.where(np.isin(sample, (0, 1)).all(axis=0) | (np.ptp(sample, axis=0) == 0), 1, sample.std(axis=0))
     inputs, tested = ((one - sample.mean(axis=0)) / scale for one in (sample, splits.test.tensors[0].numpy()))

@@ -29,6 +29,10 @@ class Estimate:
     def __sub__(self, other: "Estimate") -> "Estimate":
         return Estimate(self.value - other.value, self.influence - other.influence)
 
+    def root(self) -> "Estimate":
+        """Its square root."""
+        return Estimate(self.value**0.5, self.influence / (2 * self.value**0.5 or 1))
+
     @property
     def margin(self) -> float:
         """Two standard errors, for rows that are independent."""

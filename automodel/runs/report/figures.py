@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 from torch import Tensor
@@ -19,10 +20,10 @@ MOST_DOTS, MOST_INTERVALS = 1500, 150
 BLUE, ORANGE = "#2563a8", "#c2500f"
 
 
-def _axes() -> tuple[Figure, Axes]:
+def _axes(width: float = 4.2) -> tuple[Figure, Axes]:
     # Fixed margins, since working them out draws the figure twice.
-    figure = Figure(figsize=(4.2, 4.0))
-    axes = figure.add_axes((0.18, 0.13, 0.78, 0.83))
+    figure = Figure(figsize=(width, 4.0))
+    axes = figure.add_axes((0.75 / width, 0.13, 1 - 0.92 / width, 0.83))
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
@@ -39,14 +40,29 @@ def curves(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def reliability(probabilities: Array, labels: Array) -> Figure:
+def along_time(blocks: pd.DataFrame, is_share: bool) -> Figure:
+    """The two errors in each of `Timeline.means`."""
+    figure, axes = _axes(7.0)
+    for stage, rows in blocks.groupby("stage"):
+        axes.plot(rows["time"], rows["repeated"], ".--", color="grey")
+        axes.plot(rows["time"], rows["model"], "o-", color=ORANGE if stage == "test" else BLUE, label=f"model, {stage}")
+    axes.plot([], [], ".--", color="grey", label="repeating the last value")
+    if blocks["time"].dtype.kind == "M":
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    axes.yaxis.set_major_formatter(PercentFormatter(1) if is_share else FuncFormatter(lambda y, _: short_number(y)))
+    axes.set(ylabel="error", ylim=(0, None))
+    axes.legend()
+    return figure
+
+
+def reliability(probabilities: Array, labels: Array, unit: str = "test rows") -> Figure:
     """How often the model is right, against how sure it is."""
     confidence, right = probabilities.max(axis=1), probabilities.argmax(axis=1) == labels
     bins = np.array_split(confidence.argsort(), np.clip(len(labels) // 25, 1, 10))
     figure, axes = _axes()
     axes.plot([0, 1], [0, 1], "--", color="grey")
     axes.plot([confidence[rows].mean() for rows in bins], [right[rows].mean() for rows in bins], "o-", color=BLUE)
-    axes.set(xlabel="the model's confidence", ylabel="share of test rows that are right")
+    axes.set(xlabel="the model's confidence", ylabel=f"share of {unit} that are right")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
     return figure

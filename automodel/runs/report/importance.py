@@ -10,7 +10,7 @@ from torch import Tensor
 from automodel.arrays import Array
 from automodel.data.splits import DataSplits
 from automodel.data.tables.encoding import feature_spans
-from automodel.fitting.tasks import make_task
+from automodel.fitting.tasks import Task
 
 # All that the model is asked to predict, whatever the table's shape.
 MOST_ROWS, MOST_NUMBERS = 20_000, 1 << 27
@@ -43,7 +43,9 @@ def user_columns(splits: DataSplits) -> list[tuple[str, slice]]:
     return [(name, slice(place, place + 1)) for place, name in enumerate(splits.source.feature_names)]
 
 
-def permutation_importance(predict: Callable[[Iterator[Tensor]], Array], splits: DataSplits) -> Importance | None:
+def permutation_importance(
+    predict: Callable[[Iterator[Tensor]], Array], splits: DataSplits, task: Task
+) -> Importance | None:
     """None for data that is no table. All the numbers that come from one column are shuffled together."""
     columns, (features, targets) = user_columns(splits), splits.test.tensors
     weights = np.ones(len(targets)) if splits.test_weights is None else splits.test_weights
@@ -67,9 +69,7 @@ def permutation_importance(predict: Callable[[Iterator[Tensor]], Array], splits:
             yield shuffled
 
     predictions = predict(batches())
-    losses = make_task(splits.task).robust_losses(
-        predictions, np.concatenate([truth] * (len(predictions) // len(rows)))
-    )
+    losses = task.robust_losses(predictions, np.concatenate([truth] * (len(predictions) // len(rows))))
     means = np.average(losses.reshape(-1, len(rows)), axis=1, weights=weights[rows])
     rises = means[1:].reshape(len(columns), -1).mean(axis=1) - means[0]
     ranked = [(columns[place][0], float(rises[place])) for place in np.argsort(-rises, kind="stable")]

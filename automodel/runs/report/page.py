@@ -17,42 +17,46 @@ from PIL import Image
 
 from automodel.data.images import read_image
 from automodel.files import atomic_write
+from automodel.imputation.forward import TOO_EARLY
 from automodel.imputation.record import TOO_SMALL
 from automodel.runs.report import figures, wording
 from automodel.runs.report.by_column import partial_dependence, weakest_groups
 from automodel.runs.report.comparison import Comparison
 from automodel.runs.report.findings import LEVEL, Findings
 from automodel.runs.report.importance import permutation_importance, user_columns
-from automodel.runs.report.targets import PARTS, TargetPart
+from automodel.runs.report.targets import TargetPart
+from automodel.runs.report.timeline import Timeline
 
 SHOWN_ROWS, SHOWN_IMAGES, THUMBNAIL = 8, 24, 96
 LEAST_RISE = 0.01  # of the largest, for a column whose effect is shown
 
 
-def write_report(findings: Findings, issues: pd.DataFrame | None, path: Path) -> None:
-    """`issues` is the table of `findings.label_issues`, or None for a run without out-of-fold predictions."""
-    splits, part = findings.splits, PARTS[findings.splits.task](findings)
+def write_report(part: TargetPart, issues: pd.DataFrame | None, path: Path) -> None:
+    """`issues` is the table of `part.label_issues`, or None for a run without out-of-fold predictions."""
+    findings, splits, timeline = part.findings, part.splits, Timeline.of(part)
     with warnings.catch_warnings(action="ignore"):  # Neither a flat plot nor a rough baseline is worth a warning.
-        drawn = chain(part.figures(), _figures(findings))
+        drawn = chain(part.figures(), _figures(findings, timeline))
         pictures = {name: _address(partial(figure.savefig, dpi=140)) for name, figure in drawn}
-        comparison = Comparison.of(part)
+        comparison = Comparison.of(part, timeline and timeline.last_values)
     coefficients = zip(splits.source.feature_names, findings.coefficients, strict=False)
     page = _template().render(
         source=splits.source,
         metrics=findings.metrics,
         rows={"train": len(splits.train), "test": len(splits.test)},
-        unit="rows" if splits.source.inputs.get("kind") not in ("images", "pixels") else "images",
+        unit="images" if _has_pictures(findings) else "rows",
         weighted=splits.test_weights is not None,
         unknown_share=splits.unknown_label_share,
         grouped=splits.groups is not None,
+        unlike=findings.forecast.unlike,
+        stages=timeline and timeline.means(blocks=1).to_dict("records"),
         part=part,
         comparison=comparison,
         has_regions=part.region is not None,
         level=LEVEL,
         pictures=pictures,
         coefficients=sorted(coefficients, key=lambda pair: -abs(pair[1])),
-        doubts=None if issues is None else _doubts(findings, issues, part.also_shown),
-        **_about_columns(findings, part),
+        doubts=None if issues is None else _doubts(part, issues),
+        **_about_columns(part),
         **_about_method(findings),
     )
     with atomic_write(path) as file:
@@ -68,17 +72,16 @@ def _template() -> Template:
     return environment.get_template("report.html.jinja")
 
 
-def _about_columns(findings: Findings, part: TargetPart) -> dict[str, Any]:
-    splits, predict = findings.splits, findings.predictor.values
-    if (importance := permutation_importance(predict, splits)) is None:
+def _about_columns(part: TargetPart) -> dict[str, Any]:
+    splits, predict = part.splits, part.findings.predictor.values
+    if (importance := permutation_importance(predict, splits, part.task)) is None:
         return {"importance": None, "groups": None}
     used = [name for name, rise in importance.rises if rise > max(0, LEAST_RISE * importance.rises[0][1])]
-    dependence = []
-    for column, labels, means in partial_dependence(predict, splits, used, findings.weights):
-        outcome, followed = part.follow(means)
-        dependence.append({"column": column, "labels": labels, "outcome": outcome, "means": followed.tolist()})
-    groups = weakest_groups(splits, used, part.row_errors())
-    return {"importance": importance, "dependence": dependence, "groups": groups}
+    dependence = [
+        {"column": column, "labels": labels, "followed": part.follow(means)}
+        for column, labels, means in partial_dependence(predict, splits, used, part.weights)
+    ]
+    return {"importance": importance, "dependence": dependence, "groups": weakest_groups(splits, used, part.row_errors)}
 
 
 def _about_method(findings: Findings) -> dict[str, Any]:
@@ -96,8 +99,10 @@ def _about_method(findings: Findings) -> dict[str, Any]:
     }
 
 
-def _figures(findings: Findings) -> Iterator[tuple[str, Figure]]:
+def _figures(findings: Findings, timeline: Timeline | None) -> Iterator[tuple[str, Figure]]:
     splits = findings.splits
+    if timeline is not None:
+        yield "time", figures.along_time(timeline.means(), findings.task.score_is_share)
     if not findings.curves.empty:
         yield "curves", figures.curves(findings.curves)
     first = next(iter(findings.strengths.values()), None)
@@ -107,14 +112,18 @@ def _figures(findings: Findings) -> Iterator[tuple[str, Figure]]:
         yield "qq", findings.imputation.qq_plot()
 
 
-def _doubts(findings: Findings, issues: pd.DataFrame, also_shown: str) -> dict[str, Any]:
-    verdicts, has_pictures = issues["verdict"], findings.splits.source.inputs.get("kind") in ("images", "pixels")
-    wrong = issues[issues["probably_wrong"]]
-    others = issues[verdicts == also_shown]
-    shown = pd.concat([wrong, others]).head(SHOWN_IMAGES if has_pictures else SHOWN_ROWS)
+def _has_pictures(findings: Findings) -> bool:
+    return findings.splits.source.inputs.get("kind") in ("images", "pixels")
+
+
+def _doubts(part: TargetPart, issues: pd.DataFrame) -> dict[str, Any]:
+    findings, verdicts, wrong = part.findings, issues["verdict"], issues[issues["probably_wrong"]]
+    others = issues[verdicts == part.also_shown]
+    shown = pd.concat([wrong, others]).head(SHOWN_IMAGES if _has_pictures(findings) else SHOWN_ROWS)
     return {
         "wrong": len(wrong),
-        "unjudged": issues.loc[verdicts == TOO_SMALL, "given"].unique().tolist(),
+        "unjudged": issues.loc[verdicts == TOO_SMALL, part.named[0]].unique().tolist(),
+        "early": issues.index[verdicts == TOO_EARLY].nunique(),
         "examples": list(_examples(findings, shown)),
     }
 

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 
-def number(value: float, digits: int = 3) -> str:
+def number(value: float | None, digits: int = 3) -> str:
     """Rounded to `digits` significant digits, as in 18,600 or 0.00412."""
+    if value is None:
+        return "–"
     if not math.isfinite(value) or not 1e-10 < abs(value) < 1e16:
         return f"{value or 0:.{digits}g}"
     whole, point, fraction = np.format_float_positional(abs(value), digits, fractional=False, trim="-").partition(".")

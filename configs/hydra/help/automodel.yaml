@@ -14,6 +14,8 @@ template: |-
     python train.py experiment=mnist_fc400 data.train_size=6000 data.label_noise=0.3
     python train.py experiment=mnist_fc400 recipe=paper method.penalty=l2 method.per=model
     python train.py experiment=table data.path=fuel.csv data.target=octane model=linear
+    python train.py experiment=table data.path=soil.csv data.target=[lead,zinc]         several numbers or labels
+    python train.py experiment=table data.path=sales.csv data.target=sold data.order=date       rows in time
     python train.py experiment=photos data.path=photos      on a pretrained encoder, downloaded once
     python train.py experiment=text data.path=reviews.csv data.target=stars
     python train.py experiment=images data.path=photos      a small network from scratch

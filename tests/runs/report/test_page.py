@@ -1,4 +1,3 @@
-import html
 import json
 import os
 import re
@@ -17,6 +16,7 @@ from torch.utils.data import TensorDataset
 
 from automodel import Predictor
 from automodel.data.splits import DataSplits, Source
+from automodel.fitting.tasks import make_task
 from automodel.runs.report import importance
 from automodel.runs.report.by_column import partial_dependence, weakest_groups
 from automodel.runs.report.comparison import Comparison
@@ -25,12 +25,12 @@ from automodel.runs.report.page import write_report
 from automodel.runs.report.targets import PARTS
 from automodel.runs.report.wording import number, percent
 from automodel.serving.predictor import Forecast
-from tests.commands import NO_TRIALS
 from tests.data.samples import shop
 from tests.data.tables.helpers import CLEAN, load
+from tests.runs.samples import words_in
 
+NUMBER = make_task("regression")
 HOSTILE = "=<script>document.title='run'</script>$\\x$"
-TABLE = ["experiment=table", "data.path=shop.csv", "output_dir=run", "model=mlp", *NO_TRIALS]
 
 
 def made_up(targets, classes=1, width=3, **more):
@@ -40,20 +40,17 @@ def made_up(targets, classes=1, width=3, **more):
     return DataSplits(rows, rows, classes, source=source, **more)
 
 
-def findings_of(splits, predict, strengths=None, **found):
-    forecast, predictor = Forecast(predict([splits.test.tensors[0]]), None), SimpleNamespace(values=predict)
-    return Findings(splits, predictor, {"seconds": 1, **found}, forecast, None, pd.DataFrame(), strengths or {})
-
-
-def part_of(splits, values):
-    return PARTS[splits.task](findings_of(splits, lambda _: values))
+def part_of(splits, predict, strengths=None, **found):
+    """`predict` may be the predictions themselves."""
+    (task := make_task(splits.task)).adapt(splits.train.tensors[1])
+    forecast = Forecast(predict([splits.test.tensors[0]]) if callable(predict) else predict, None)
+    known = splits, task, SimpleNamespace(values=predict), {"seconds": 1, **found}, forecast
+    return PARTS[splits.task](Findings(*known, strengths=strengths or {}))
 
 
 def words_of(splits, predict, strengths=None, **found):
-    findings = findings_of(splits, predict, strengths, **found)
-    write_report(findings, None, Path("report.html"))
-    page = Path("report.html").read_text(encoding="utf-8").partition("<body>")[2]
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
+    write_report(part_of(splits, predict, strengths, **found), None, Path("report.html"))
+    return words_in("report.html")
 
 
 def first_feature(batches):
@@ -154,7 +151,7 @@ def test_a_weak_group_is_named_and_chance_is_not():
 def test_importance_has_its_closed_form():
     splits = made_up(np.zeros(1000))
     splits.test.tensors[1][:] = splits.test.tensors[0][:, 0]
-    rises = dict(importance.permutation_importance(first_feature, splits).rises)
+    rises = dict(importance.permutation_importance(first_feature, splits, NUMBER).rises)
     # The mean distance between two standard normal draws.
     assert rises == pytest.approx({"x0": 2 / np.sqrt(np.pi), "x1": 0, "x2": 0}, rel=0.07)
 
@@ -163,7 +160,7 @@ def test_importance_is_by_the_users_columns():
     splits = load()
     bern = splits.source.feature_names.index("town = bern")
     found = importance.permutation_importance(
-        lambda rows: 1500 + 900 * first_feature(x[:, bern:] for x in rows), splits
+        lambda rows: 1500 + 900 * first_feature(x[:, bern:] for x in rows), splits, NUMBER
     )
     assert {name: bool(rise) for name, rise in found.rises} == {
         "town": True,
@@ -181,7 +178,7 @@ def test_the_cost_of_importance_is_bounded(rows, width):
         asked.extend(map(len, batches))
         return np.zeros(sum(asked))
 
-    found = importance.permutation_importance(predict, made_up(np.zeros(rows), width=width))
+    found = importance.permutation_importance(predict, made_up(np.zeros(rows), width=width), NUMBER)
     assert sum(asked) <= importance.MOST_ROWS + importance.ROWS_EACH
     assert len(found.rises) == (width if width < 200 else importance.BLOCKS)
 
@@ -218,9 +215,9 @@ def test_fifty_classes_get_their_commonest_mistakes_by_name():
 
 
 @pytest.fixture
-def report(command):
+def report(finished):
     shop().replace({"Large": HOSTILE}).rename(columns={"town": HOSTILE}).to_csv("shop.csv", index=False)
-    command(*TABLE, "data.target=grade", "recipe.epochs=2", "imputation.folds=2", "imputation.imputer.epochs=2")
+    finished("experiment=table", "data.path=shop.csv", "data.target=grade", "model=mlp", "imputation.folds=2")
     return Path("run/report.html").resolve()
 
 

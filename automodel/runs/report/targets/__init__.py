@@ -3,5 +3,11 @@
 from automodel.runs.report.targets.base import TargetPart
 from automodel.runs.report.targets.classes import ClassesPart
 from automodel.runs.report.targets.numbers import NumbersPart
+from automodel.runs.report.targets.several import LabelsPart, SeveralNumbersPart
 
-PARTS: dict[str, type[TargetPart]] = {"classification": ClassesPart, "regression": NumbersPart}
+PARTS: dict[str, type[TargetPart]] = {
+    "classification": ClassesPart,
+    "regression": NumbersPart,
+    "multilabel": LabelsPart,
+    "multioutput": SeveralNumbersPart,
+}

@@ -13,7 +13,7 @@ from automodel.arrays import Array
 from automodel.imputation.record import HARD
 from automodel.runs.report import figures
 from automodel.runs.report.estimates import Estimate, Measure, area_under_curve
-from automodel.runs.report.targets.base import TargetPart
+from automodel.runs.report.targets.base import Followed, TargetPart
 
 NAMED_CLASSES = 12  # at most, in a confusion matrix
 SHOWN_PAIRS = 8
@@ -50,15 +50,18 @@ class ClassesPart(TargetPart):
 
     def fit_linear(self, features: Array, targets: Array, weights: Array, tested: Array) -> Array:
         from sklearn.linear_model import LogisticRegression  # Here, since it takes a second to load.
-        from sklearn.model_selection import KFold, cross_val_predict
+        from sklearn.model_selection import KFold, TimeSeriesSplit
 
         seen, labels = np.unique(targets, return_inverse=True)
-        some = slice(max(300, len(labels) // 20))  # A penalty on the summed loss hardly depends on the number of rows.
+        # A penalty on the summed loss hardly depends on the number of rows.
+        some = np.arange(0, len(labels), np.clip(len(labels) // 300, 1, 20))
 
         def held_out_loss(model: LogisticRegression) -> float:
-            rows, known = features[some], np.unique(labels[some], return_inverse=True)[1]
-            chances = cross_val_predict(model, rows, known, cv=KFold(3), method="predict_proba")
-            return -np.log(chances[np.arange(len(known)), known] + 1e-3).mean()
+            loss = 0.0
+            for known, new in (KFold(3) if self.splits.order is None else TimeSeriesSplit(3)).split(some):
+                chances = model.fit(features[some[known]], labels[some[known]]).predict_proba(features[some[new]])
+                loss -= np.log(chances.sum(axis=1, where=model.classes_ == labels[some[new], None]) + 1e-3).sum()
+            return loss
 
         model, probabilities = LogisticRegression(), np.array(self.guess())
         with suppress(ValueError):  # A fold may have one class only.
@@ -68,13 +71,13 @@ class ClassesPart(TargetPart):
             probabilities[:, seen] = model.fit(features, labels, weights).predict_proba(tested)
         return probabilities
 
-    def row_errors(self) -> Array:
-        return (self.values.argmax(axis=1) != self.targets).astype(float)
+    def errors(self, values: Array, targets: Array) -> Array:
+        return (values.argmax(axis=1) != targets).astype(float)
 
-    def follow(self, means: Array) -> tuple[str, Array]:
+    def follow(self, means: Array) -> Followed:
         """The rarer of two classes, and of more the one that moves most."""
         one = self.rarest if self.splits.classes == 2 else int(np.ptp(means, axis=0).argmax())
-        return f"chance of {self.splits.source.class_names[one]}", means[:, one]
+        return Followed(f"chance of {self.splits.source.class_names[one]}", means[:, one], means[:, one])
 
     def figures(self) -> Iterator[tuple[str, Figure]]:
         yield "calibration", figures.reliability(self.values, self.targets)
@@ -107,10 +110,10 @@ class ClassesPart(TargetPart):
         return coo_array((np.ones(len(self.targets), int), pairs), shape=shape).toarray()
 
     def by_class(self) -> list[dict[str, Any]]:
-        """Figures for each class, counting rows, with the class that is found least often first."""
+        """Figures for each class, counting rows."""
         names, counts = self.splits.source.class_names, self.confusion
         covered = None if self.covered is None else np.bincount(self.targets, self.covered, len(names))
-        classes: list[dict[str, Any]] = [
+        return [
             {
                 "name": name,
                 "rows": int(rows),
@@ -120,7 +123,10 @@ class ClassesPart(TargetPart):
             }
             for one, (name, rows, called) in enumerate(zip(names, counts.sum(axis=1), counts.sum(axis=0), strict=True))
         ]
-        return sorted(classes, key=lambda item: 2 if item["recall"] is None else item["recall"])
+
+    def hardest_first(self) -> list[dict[str, Any]]:
+        """Those, from the class that is found least often."""
+        return sorted(self.by_class(), key=lambda item: 2 if item["recall"] is None else item["recall"])
 
     @staticmethod
     def largest_off_diagonal(matrix: Array, least: float = 0.0) -> list[tuple[int, int, float]]:

@@ -10,7 +10,7 @@ from automodel.arrays import Array
 from automodel.imputation.record import FINE
 from automodel.runs.report import figures
 from automodel.runs.report.estimates import Estimate, Measure
-from automodel.runs.report.targets.base import TargetPart
+from automodel.runs.report.targets.base import Followed, TargetPart
 
 BANDS, FEWEST_IN_BAND = 4, 10
 MAE = Measure("Mean absolute error (MAE)", "how far off a prediction is on average", higher_is_better=False)
@@ -26,9 +26,7 @@ class NumbersPart(TargetPart):
     def measure(self, values: Array) -> dict[Measure, Estimate]:
         errors, deviations = values - self.targets, self.targets - np.average(self.targets, weights=self.weights)
         squared, variance = Estimate.mean(errors**2, self.weights), Estimate.mean(deviations**2, self.weights)
-        root = squared.value**0.5
-        found = {MAE: Estimate.mean(np.abs(errors), self.weights)}
-        found[RMSE] = Estimate(root, squared.influence / (2 * root or 1))
+        found = {MAE: Estimate.mean(np.abs(errors), self.weights), RMSE: squared.root()}
         if variance.value:
             left = squared.value / variance.value
             found[R_SQUARED] = Estimate(1 - left, (left * variance.influence - squared.influence) / variance.value)
@@ -39,14 +37,17 @@ class NumbersPart(TargetPart):
 
     def fit_linear(self, features: Array, targets: Array, weights: Array, tested: Array) -> Array:
         from sklearn.linear_model import RidgeCV  # Here, since it takes a second to load.
+        from sklearn.model_selection import TimeSeriesSplit
 
-        return RidgeCV(np.logspace(-3, 5, 17)).fit(features, targets, weights).predict(tested)
+        forward = {"cv": TimeSeriesSplit(2), "scoring": "neg_mean_squared_error"}
+        model = RidgeCV(np.logspace(-3, 5, 17), **({} if self.splits.order is None else forward))
+        return model.fit(features, targets, weights).predict(tested)
 
-    def row_errors(self) -> Array:
-        return np.abs(self.values - self.targets)
+    def errors(self, values: Array, targets: Array) -> Array:
+        return np.abs(values - targets)
 
-    def follow(self, means: Array) -> tuple[str, Array]:
-        return f"predicted {self.splits.source.target}", means
+    def follow(self, means: Array) -> Followed:
+        return Followed(f"predicted {self.splits.source.target}", means, means)
 
     def figures(self) -> Iterator[tuple[str, Figure]]:
         yield "predicted", figures.predicted_and_actual(self.values, self.targets, self.region, self.covered)
@@ -68,7 +69,7 @@ class NumbersPart(TargetPart):
                 "low": self.values[rows].min(),
                 "high": self.values[rows].max(),
                 "rows": len(rows),
-                "error": self.row_errors()[rows].mean(),
+                "error": self.row_errors[rows].mean(),
                 "coverage": None if self.covered is None else self.covered[rows].mean(),
             }
             for rows in np.array_split(self.values.argsort(), count)
