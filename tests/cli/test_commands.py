@@ -1,7 +1,5 @@
 import os
 import signal
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -13,9 +11,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 from automodel.data.builtin import digits
-from tests.commands import RUN, SCRIPT, SMALL
+from tests.commands import FEW, RUN, SCRIPT, SMALL
 from tests.processes import Program, starts_programs
 from tests.toys import assert_identical
+
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 def weights(folder):
@@ -23,9 +23,8 @@ def weights(folder):
 
 
 def test_a_run_folder_holds_the_result_and_weights_that_load_without_the_package(run, capsys):
-    metrics = run(
-        "recipe.epochs=8", "recipe.batch_size=16", "imputation.multiples=[0.1,0.2]", "imputation.inputs=generated"
-    )
+    trials = ["imputation.multiples=[0.1,0.2]", "imputation.inputs=generated"]
+    metrics = run("recipe.epochs=3", "recipe.batch_size=16", "data.train_size=500", *trials)
     assert {"version", "test_error", "test_loss", "seconds", "ratio", "ks_statistic", "noise_rate"} <= metrics.keys()
     said = capsys.readouterr()
     assert f"Test error {metrics['test_error']:.2%}" in said.out
@@ -48,24 +47,25 @@ def test_a_run_folder_holds_the_result_and_weights_that_load_without_the_package
 
 
 def test_a_run_chooses_among_several_ratios_and_logs_each(run):
-    metrics = run("imputation.ratios=[0.5,2.0]")
+    metrics = run("imputation.ratios=[0.5,2.0]", FEW)
     logged = EventAccumulator(str(RUN / "tensorboard")).Reload().Scalars("imputation/ks_by_ratio_percent")
     assert [event.step for event in logged] == [50, 200]
     assert metrics["ratio"] == min(logged, key=lambda event: event.value).step / 100
 
 
-def test_the_seed_decides_the_result(run):
-    for folder, seed in (("a", 1), ("b", 1), ("c", 2)):
-        run(f"seed={seed}", f"imputation.cache_dir={folder}-cache", folder=folder)
+def test_the_seed_decides_the_result(run, finished):
+    finished(FEW, folder="a")
+    for folder, seed in (("b", 0), ("c", 1)):
+        run(FEW, f"seed={seed}", f"imputation.cache_dir={folder}-cache", folder=folder)
     assert_identical(weights("a"), weights("b"))
     assert not torch.equal(weights("a")["1.weight"], weights("c")["1.weight"])
 
 
 def test_another_folder_reuses_the_folds_and_still_counts_their_time(run):
-    run("imputation.cache_dir=cache", folder="a")
+    run(FEW, "imputation.cache_dir=cache", folder="a")
     for path in (folds := list(Path("cache").iterdir())):
         np.savez(path, **{**np.load(path), "seconds": 1000.0})
-    metrics = run("imputation.cache_dir=cache", "trainer.log_every_n_steps=7", folder="b")
+    metrics = run(FEW, "imputation.cache_dir=cache", "trainer.log_every_n_steps=7", folder="b")
     assert len(list(Path("cache").iterdir())) == len(folds)
     assert metrics["seconds"] // 1000 == len(folds)
 
@@ -76,10 +76,11 @@ def test_the_paper_recipe_runs_its_three_phases(run):
         "imputation.multiples=null",
         "recipe.warmup.epochs=1",
         "method.per=model",
+        "data.train_size=192",
         "imputation.cache_dir=cache",
     )
     assert len(list(Path("cache").iterdir())) == (4 + 4) * 2
-    for name, per, steps in (("warmup", "weight", 21), ("last", "model", 42)):
+    for name, per, steps in (("warmup", "weight", 3), ("last", "model", 6)):
         state = torch.load(RUN / "checkpoints" / f"{name}.ckpt", weights_only=True)["callbacks"]["AMCallback"]
         assert (state["regularizer"]["layout"]["per"], state["regularizer"]["steps"]) == (per, steps)
         assert "model.1.bias" in state["names"]
@@ -113,6 +114,7 @@ def test_help_shows_examples_and_choices(command, capsys):
         ("+method.foo=1", "penalty, per, rule"),
         ("+recipe.foo=1", "batch_size"),
         ("+model.depth=1", "width"),
+        ("model=linear model.width=1", "the chosen model has no keys"),
         ("trainer.max_epoch=1", "Did you mean max_epochs?"),
         ("experiment=mnist", "mnist_fc400"),
         ("method.penalty=l3", "l1, l2"),
@@ -142,8 +144,8 @@ def test_a_gpu_that_is_not_there(refusal):
     assert "finds no such GPU" in refusal("trainer.accelerator=gpu")
 
 
-def test_a_folder_is_never_shared_or_overwritten(run, refusal):
-    first = run("method=plain")
+def test_a_folder_is_never_shared_or_overwritten(run, finished, refusal):
+    first = finished("method=plain")
     assert "seed: 0 there, 1 now" in refusal("method=plain", "seed=1")
     with FileLock(RUN / ".lock"):
         assert "Another run" in refusal("method=plain")
@@ -152,8 +154,8 @@ def test_a_folder_is_never_shared_or_overwritten(run, refusal):
     assert "no config.yaml" in refusal("method=plain")
 
 
-def test_a_damaged_checkpoint_is_named(run, refusal):
-    run("method=plain")
+def test_a_damaged_checkpoint_is_named(finished, refusal):
+    finished("method=plain")
     (RUN / "metrics.json").unlink()
     path = RUN / "checkpoints" / "last.ckpt"
     path.write_bytes(path.read_bytes()[:-100])
@@ -165,9 +167,10 @@ def test_a_diverging_run_stops_with_advice(refusal):
     assert not (RUN / "metrics.json").exists()
 
 
-@pytest.mark.parametrize("arguments", [[], ["method=early_stopping", "method.patience=1", "recipe.lr=1e-7"]])
-def test_a_run_that_died_after_its_last_epoch_trains_no_further(run, arguments):
-    run(*arguments)
+@pytest.mark.filterwarnings("ignore:The dirpath has changed")
+@pytest.mark.parametrize("arguments", [[FEW], ["method=early_stopping", "method.patience=1", "recipe.lr=1e-7"]])
+def test_a_run_that_died_after_its_last_epoch_trains_no_further(run, finished, arguments):
+    finished(*arguments)
     expected = weights(RUN)
     (RUN / "metrics.json").unlink()
     run(*arguments)
@@ -185,6 +188,7 @@ def test_kill_9_in_each_phase_ends_with_the_weights_of_an_unbroken_run(run):
         "imputation.ratios=[1.0]",
     ]
     options += ["imputation.imputer.epochs=12", "recipe.warmup.epochs=8", "recipe.epochs=8", "recipe.every=2"]
+    options += ["data.train_size=400"]
     arguments = [*options, "imputation.cache_dir=cache"]
     for sign in ("run/checkpoints/warmup.ckpt", "cache/*.npz", "run/checkpoints/last.ckpt"):
         program = Program(SCRIPT, *SMALL, "output_dir=run", *arguments)
@@ -202,11 +206,12 @@ def test_kill_9_in_each_phase_ends_with_the_weights_of_an_unbroken_run(run):
     assert folds == {path: path.stat().st_mtime_ns for path in Path("cache").glob("*.npz")}
 
 
+@starts_programs
 def test_two_ranks_share_one_run_folder():
     arguments = [*SMALL, "output_dir=run", "trainer.devices=2", "trainer.strategy=ddp", "imputation.multiples=[0.3]"]
-    result = subprocess.run([sys.executable, SCRIPT, *arguments], capture_output=True, text=True, timeout=300)
-    assert result.returncode == 0, result.stderr
-    assert result.stdout.count("Test error") == 1
+    status, said, errors = Program(SCRIPT, *arguments).finish()
+    assert status == 0, errors
+    assert said.count("Test error") == 1
     assert torch.load(RUN / "checkpoints" / "last.ckpt", weights_only=True)["global_step"] == 2 * 10
 
 

@@ -25,6 +25,7 @@ from tests.processes import Program, starts_programs
 
 TABLE = ["experiment=table", "data.target=price"]
 LINEAR = [*TABLE, "model=linear"]
+pytestmark = pytest.mark.usefixtures("undrawn")
 on_posix = pytest.mark.skipif(os.name != "posix", reason="needs signals")
 
 

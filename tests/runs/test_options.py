@@ -14,11 +14,12 @@ from automodel.data.builtin import digits
 from automodel.locations import CONFIG_FOLDER
 from automodel.runs.settings import flatten
 from scripts.commands import compose_job
-from tests.commands import NO_TRIALS, SCRIPT
+from tests.commands import FEW, NO_TRIALS, SCRIPT
 from tests.data.samples import shop
 from tests.toys import assert_identical
 
 TABLE = ["experiment=table", "data.path=shop.csv", "data.target=price"]
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 def weights(folder):
@@ -26,8 +27,8 @@ def weights(folder):
 
 
 @pytest.mark.parametrize(("method", "power"), [("l1", 1), ("l2", 2)])
-def test_a_fixed_penalty_is_plain_training_at_zero_and_shrinks_the_weights_as_it_grows(run, method, power):
-    run("method=plain", folder="plain")
+def test_a_fixed_penalty_is_plain_training_at_zero_and_shrinks_the_weights_as_it_grows(run, finished, method, power):
+    finished("method=plain", folder="plain")
     sizes = []
     for strength in (0, 1e-3, 1e-2):
         run(f"method={method}", f"method.strength={strength}", folder=str(strength))
@@ -43,14 +44,15 @@ def test_dropout_is_plain_training_at_zero_and_learns_less_at_a_high_rate(run):
 
 
 def test_early_stopping_beats_the_last_epoch_of_a_model_that_learns_wrong_labels(run):
-    noisy = ["data.train_size=360", "data.val_size=60", "data.label_noise=0.5", "recipe.epochs=100", "model.width=64"]
+    noisy = ["data.train_size=360", "data.val_size=60", "data.label_noise=0.5", "recipe.epochs=60", "model.width=64"]
+    noisy += ["recipe.lr=0.04"]
     last, best = run("method=plain", *noisy, folder="plain"), run("method=early_stopping", *noisy)
     assert best["val_error"] < last["val_error"]
     assert best["test_loss"] < 0.8 * last["test_loss"]
 
 
-def test_the_test_loss_is_that_of_the_stored_model(run):
-    metrics, (images, labels) = run("method=plain"), digits().test.tensors
+def test_the_test_loss_is_that_of_the_stored_model(finished):
+    metrics, (images, labels) = finished("method=plain"), digits().test.tensors
     probabilities = Predictor("run").predict(images).filter(like="probability_")
     assert metrics["test_loss"] == pytest.approx(log_loss(labels, probabilities), rel=1e-5)
 
@@ -79,8 +81,8 @@ def test_an_unused_option_is_named(command, capsys, chosen, option):
     assert [line.split()[1] for line in warnings] == [option.partition("=")[0]]
 
 
-def test_a_mixture_interval_for_classes_is_named(run):
-    run()
+def test_a_mixture_interval_for_classes_is_named(finished):
+    finished(FEW)
     with pytest.warns(UserWarning, match="interval=mixture is not used"):
         Predictor("run").predict(digits().test.tensors[0], interval="mixture")
 

@@ -17,6 +17,8 @@ from tests.data.samples import shop, swatches
 
 TABLE = ["experiment=table", "data.path=my shop (1).csv", "output_dir=run"]
 SHORT = ["recipe.epochs=25", "recipe.batch_size=32", "imputation.folds=3", "imputation.imputer.epochs=12", *NO_TRIALS]
+SHORT += ["imputation.rounds=1"]
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 def save(frame):
@@ -60,14 +62,22 @@ def test_classes_get_sets_that_hold_the_true_class_despite_wrong_labels(command,
 
 
 @pytest.mark.parametrize(
-    "model", [["model=cnn", "data.size=16"], ["model=resnet18", "model.pretrained=false", "data.size=16"]]
+    "model",
+    [
+        ["model=cnn", "data.size=16"],
+        ["model=resnet18", "model.name=test_resnet", "model.pretrained=false", "data.size=16"],
+    ],
 )
 def test_a_folder_of_images(command, predicted, model):
     root = swatches(Path("photos"))
     (root / "red/0.png").rename(root / "green/misplaced.png")
     before = {path: path.read_bytes() for path in root.rglob("*.png")}
     small = "model=cnn" in model
-    options = ["recipe.epochs=60"] if small else ["recipe.epochs=1", "imputation.rounds=1", "imputation.ratios=[1]"]
+    options = (
+        ["recipe.epochs=60", "model.channels=4", "model.width=16"]
+        if small
+        else ["recipe.epochs=1", "imputation.rounds=1", "imputation.ratios=[1]"]
+    )
     command(
         "experiment=images", "data.path=photos", "data.test_path=photos", "output_dir=run", *model, *options, *NO_TRIALS
     )
@@ -91,7 +101,7 @@ def test_early_stopping_on_a_number_ends_with_its_best_epoch(command):
 
 
 def test_a_built_in_run_predicts_from_a_table_of_pixels(run, predicted):
-    run("recipe.epochs=10")
+    run("recipe.epochs=10", "method=plain")
     pixels, labels = load_digits(return_X_y=True)
     for header in (True, False):
         pd.DataFrame(pixels[:100]).to_csv("new.csv", index=False, header=header)

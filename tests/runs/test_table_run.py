@@ -19,7 +19,7 @@ from tests.estimators.tabular.conftest import quick  # noqa: F401
 from tests.estimators.tabular.problems import waves
 
 TABLE = ["experiment=table", "data.path=waves.csv", "data.target=y"]
-pytestmark = pytest.mark.usefixtures("quick")
+pytestmark = pytest.mark.usefixtures("quick", "undrawn")
 
 
 def write_table(rows=200, outputs=1, **columns):

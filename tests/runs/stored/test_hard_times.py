@@ -18,12 +18,13 @@ from automodel.imputation.engine import impute
 from automodel.imputation.execution.cache import FoldCache
 from automodel.imputation.predictive import Gaussian
 from automodel.imputation.splits import Plan
-from tests.commands import RUN, SCRIPT, SMALL
+from tests.commands import FEW, RUN, SCRIPT, SMALL
 from tests.imputation.execution.imputers import TARGETS, mean_of
 from tests.processes import Program, starts_programs
 from tests.toys import assert_identical
 
 IMPUTER = partial(mean_of, TARGETS)
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 @contextlib.contextmanager
@@ -75,7 +76,7 @@ def test_a_full_disk_leaves_the_cache_whole_and_the_imputation_goes_on(tmp_path,
 
 
 @pytest.mark.parametrize(("failing", "place"), [("checkpoint", "last.ckpt"), ("curves", RUN)])
-def test_a_full_disk_keeps_the_last_checkpoint_and_the_run_resumes(run, refusal, monkeypatch, failing, place):
+def test_a_full_disk_keeps_the_last_checkpoint_and_the_run_resumes(run, finished, refusal, monkeypatch, failing, place):
     save, saved = L.Trainer.save_checkpoint, []
 
     def filling_up(trainer, *args, **options):
@@ -91,19 +92,19 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_run_resumes(run, refusal,
 
     with monkeypatch.context() as patch:
         patch.setattr(L.Trainer, "save_checkpoint", filling_up)
-        message = refusal()
+        message = refusal(FEW)
     assert f"{place}: File too large. What was stored before is whole. Make room" in message
     assert [contents(RUN / "checkpoints")] == saved
-    run()
-    run(folder="unbroken")
+    run(FEW)
+    finished(FEW, folder="unbroken")
     assert_identical(*(torch.load(f"{name}/weights.pt", weights_only=True) for name in (RUN, "unbroken")))
 
 
 @starts_programs
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
 def test_the_command_answers_a_full_disk_without_a_traceback(run):
-    status, _, message = Program(SCRIPT, *SMALL, f"output_dir={RUN}", within=partial(room_for, 10_000)).finish()
+    status, _, message = Program(SCRIPT, *SMALL, FEW, f"output_dir={RUN}", within=partial(room_for, 10_000)).finish()
     assert status == 1
     assert f"{RUN}: File too large. What was stored before is whole" in message.splitlines()[-1]
     assert "Exception in thread" not in message
-    assert "test_error" in run()
+    assert "test_error" in run(FEW)

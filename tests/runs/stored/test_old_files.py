@@ -15,6 +15,7 @@ from tests.runs.stored.examples import REGULARIZERS, RUNS, arguments, cached_dat
 from tests.toys import Host, assert_identical, line, loader, regressor, trainer
 
 NEWER = "written by a newer automodel.*Upgrade"
+pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("v?.zip")), ids=lambda path: path.stem)

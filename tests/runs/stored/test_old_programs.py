@@ -13,6 +13,8 @@ import automodel
 from automodel.compat.names import MOVED
 from tests.runs.stored.more_examples import RUNS, answers, final_weights
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("*.more.zip")), ids=lambda path: path.stem)
 def expected(request):

@@ -12,6 +12,8 @@ import pytest
 from automodel import Predictor
 from tests.runs.stored.table_examples import RUNS, answers, cached_data
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("*.tables.zip")), ids=lambda path: path.stem)
 def expected(request):
