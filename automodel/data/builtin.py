@@ -86,12 +86,8 @@ def digits() -> DataSplits:
     pixels = torch.tensor((images / 16 - 0.3) / 0.38, dtype=torch.float32).view(-1, 1, 8, 8)
     everything = TensorDataset(pixels, torch.tensor(labels, dtype=torch.int64))
     train, test = train_test_split(np.arange(len(labels)), test_size=0.25, random_state=0, stratify=labels)
-    return DataSplits(
-        TensorDataset(*everything[train]),
-        TensorDataset(*everything[test]),
-        10,
-        source=_source("Digits", 8, 0.3, 0.38, brightest=16),
-    )
+    source = _source("Digits", 8, 0.3, 0.38, brightest=16)
+    return DataSplits(TensorDataset(*everything[train]), TensorDataset(*everything[test]), 10, source=source)
 
 
 def idx_images(

@@ -153,6 +153,6 @@ def _with_images(
     if lost.any():
         table.warn(
             f"{lost.sum()} rows of {table.source} name no image that was found, such as "
-            f"{table.cell(file_column, int(lost.argmax()))!r}, and are left out: {table.rows(lost)}."
+            f"{table.cell(file_column, lost)!r}, and are left out: {table.rows(lost)}."
         )
     return values.select(kept), list(labels)

@@ -51,9 +51,8 @@ def read_image(
         if opened is not source:
             opened.draft(None, (4 * width, 4 * height))
         image = _eight_bit(ImageOps.exif_transpose(opened), ends)
-        small = image.convert("RGB" if channels == 3 else "L").resize(
-            (width, height), Image.Resampling[resample.upper()]
-        )
+        image = image.convert("RGB" if channels == 3 else "L")
+        small = image.resize((width, height), Image.Resampling[resample.upper()])
     return np.atleast_3d(np.asarray(small)).transpose(2, 0, 1)
 
 

@@ -7,7 +7,6 @@ from automodel.data.text import listed
 from automodel.errors import InputError
 
 MAX_CLASSES = 1000
-FEWEST_IN_CLASS = 10
 
 
 def unknown_labels(labels: Sequence[str], rows: int, source: str) -> str:

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from automodel.arrays import Array
-from automodel.data.labels import FEWEST_IN_CLASS, MAX_CLASSES
+from automodel.data.labels import MAX_CLASSES
 from automodel.data.tables.kinds import MOSTLY, are_codes, are_years, holds_numbers
 from automodel.data.tables.values import Values
 from automodel.data.text import listed, natural_order
 from automodel.errors import InputError, check_choice
 from automodel.seeds import derive_seed
 
+FEWEST_IN_CLASS = 10
 MAX_NUMBERED_CLASSES = 20
 NUMBERS_AMONG_WORDS = 0.6  # the least share, for a target that is then no classes
 MOST_SLIPS = 2  # distinct numbers other than 0 and 1, in what is still taken for a label
@@ -43,6 +44,7 @@ class Target(ABC):
     """The `columns` to predict. `names` are those of the model's outputs, of which one number needs none."""
 
     task: ClassVar[str]
+    wording: ClassVar[str]  # of what the columns are read as, given the number of outputs
     columns: Sequence[str]
     names: Sequence[str] = ()
     keys: Sequence[str] | None = None  # of classes
@@ -54,9 +56,9 @@ class Target(ABC):
         return ", ".join(self.columns)
 
     @property
-    @abstractmethod
     def description(self) -> str:
         """What the columns are read as."""
+        return self.wording.format(len(self.names))
 
     @abstractmethod
     def labelled(self, values: Values) -> Values:
@@ -111,11 +113,7 @@ class Target(ABC):
 class Classes(Target):
     """One class for each row, as its place among `names`, or −1 for a class that training lacks."""
 
-    task = "classification"
-
-    @property
-    def description(self) -> str:
-        return f"{len(self.names)} classes"
+    task, wording = "classification", "{} classes"
 
     def labelled(self, values: Values) -> Values:
         (name,) = self._found(values)
@@ -174,16 +172,18 @@ class Classes(Target):
 class Number(Target):
     """One number for each row."""
 
-    task = "regression"
-
-    @property
-    def description(self) -> str:
-        return "a number"
+    task, wording = "regression", "a number"
 
     def labelled(self, values: Values) -> Values:
         """Nor those with a word in place of the number."""
         table, (name,) = values.table, self._found(values)
-        gaps, words = values.gaps(name), _words_among_numbers(values, name)
+        gaps = values.gaps(name)
+        words = ~gaps & ~values.cells(name).is_number
+        if words.any() and not holds_numbers(values, name, NUMBERS_AMONG_WORDS):
+            raise InputError(
+                f"Column {name!r} of {table.source} holds words such as {table.cell(name, words)!r:.60}, not numbers. "
+                "Check data.target and data.task."
+            )
         self._warn_of_absent(values, gaps)
         if words.any():
             found = listed([f"{text!r:.30}" for text in table.texts(name)[words].unique()], 5)
@@ -222,11 +222,7 @@ class _Several(Target):
 class Labels(_Several):
     """For each row, a 0 or a 1 for each column."""
 
-    task = "multilabel"
-
-    @property
-    def description(self) -> str:
-        return f"{len(self.names)} labels"
+    task, wording = "multilabel", "{} labels"
 
     def learn(self, values: Values) -> Self:
         return replace(self, names=self.columns)
@@ -264,11 +260,7 @@ class Labels(_Several):
 class Numbers(_Several):
     """For each row, a number for each column, in that column's unit."""
 
-    task = "multioutput"
-
-    @property
-    def description(self) -> str:
-        return f"{len(self.names)} numbers"
+    task, wording = "multioutput", "{} numbers"
 
     def learn(self, values: Values) -> Self:
         return replace(self, names=self.columns, units=list(map(values.unit, self.columns)))
@@ -307,21 +299,20 @@ def _looks_like_classes(values: Values, name: str) -> bool:
     """Words, codes and a few whole numbers do."""
     if name in values.table.kinds or not holds_numbers(values, name, NUMBERS_AMONG_WORDS):
         return True
-    numbers = values.rough_numbers(name)
-    distinct = np.unique(numbers[~np.isnan(numbers)])
+    distinct = np.unique(values.known_numbers(name))
     if len(distinct) == 2:
         return True
     if not len(distinct) or (distinct % 1 != 0).any():
         return False
     most = MAX_CLASSES if are_codes(values, name) else 0 if are_years(distinct) else MAX_NUMBERED_CLASSES
-    return len(distinct) <= min(most, len(numbers) / 4)
+    return len(distinct) <= min(most, len(values.table.cells) / 4)
 
 
 def _is_no_label(values: Values, name: str) -> bool:
     """Whether it has more numbers other than 0 and 1 than slips would explain."""
-    numbers = values.rough_numbers(name)
-    others = numbers[~np.isnan(numbers) & ~np.isin(numbers, (0, 1))]
-    return len(np.unique(others)) > MOST_SLIPS or len(others) > (1 - MOSTLY) * len(numbers)
+    numbers = values.known_numbers(name)
+    others = numbers[~np.isin(numbers, (0, 1))]
+    return len(np.unique(others)) > MOST_SLIPS or len(others) > (1 - MOSTLY) * len(values.table.cells)
 
 
 def _as_labels(values: Values, name: str) -> Array:
@@ -331,21 +322,11 @@ def _as_labels(values: Values, name: str) -> Array:
     return np.where(np.isin(numbers, (0, 1)), numbers, words)
 
 
-def _words_among_numbers(values: Values, name: str) -> Array:
-    words = ~values.gaps(name) & ~values.cells(name).is_number
-    if words.any() and not holds_numbers(values, name, NUMBERS_AMONG_WORDS):
-        raise InputError(
-            f"Column {name!r} of {values.table.source} holds words such as "
-            f"{values.table.cell(name, int(words.argmax()))!r:.60}, not numbers. Check data.target and data.task."
-        )
-    return words
-
-
 def _numbers(values: Values, name: str, unit: str) -> Array:
     table = values.table
     if (limited := values.bounds(name) != 0).any():
         table.warn(
-            f"The target {name!r} has limits such as {table.cell(name, int(limited.argmax()))!r} in place of "
+            f"The target {name!r} has limits such as {table.cell(name, limited)!r} in place of "
             f"values. Each is read as the limit itself: rows {table.rows(limited, 5)}."
         )
     return values.numbers(name, unit)

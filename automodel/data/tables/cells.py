@@ -1,8 +1,10 @@
 """What each cell of a column holds: nothing, a number or a word. Each distinct text is looked at only once."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -59,7 +61,7 @@ class Cells:
         """For each row."""
         return ~(np.isnan(self.with_point) & np.isnan(self.with_comma))
 
-    @property
+    @cached_property
     def counts(self) -> Array:
         """How many rows have each of `words`."""
         return np.bincount(self.word + 1, minlength=len(self.words) + 1)[1:]
@@ -72,14 +74,17 @@ class Cells:
         """Whether each row has one of these words."""
         return self.by_row([word in words for word in self.words])
 
+    def where(self, test: Callable[[str], object]) -> Array:
+        """Whether each row has a word that passes the test, such as a pattern's `fullmatch`."""
+        return self.by_row([bool(test(word)) for word in self.words])
+
     def tally(self, field: str) -> dict:
         """How many numbers have each value of a `Quantity`'s field, the commonest first."""
-        tally = {getattr(NO_NUMBER, field): int((self.word < 0).sum())}
+        tally = Counter({getattr(NO_NUMBER, field): int((self.word < 0).sum())})
         for quantity, count in zip(self.quantities, self.counts.tolist(), strict=True):
             if quantity is not NO_NUMBER:
-                value = getattr(quantity, field)
-                tally[value] = tally.get(value, 0) + count
-        return {value: count for value, count in sorted(tally.items(), key=lambda item: -item[1]) if count}
+                tally[getattr(quantity, field)] += count
+        return dict((+tally).most_common())
 
 
 def is_numeric(column: pd.Series) -> bool:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, islice
 
 import numpy as np
 import pandas as pd
@@ -39,10 +39,17 @@ class Rows:
             if column["kind"] in MEASURED:
                 cells[:, place] = column_numbers(values, name, column)
             else:
-                cells[:, place] = (
-                    pd.util.hash_array(values.categories(name).fillna("").map(ascii).to_numpy(object)) >> 12
-                )
+                words = values.categories(name).fillna("").map(ascii).to_numpy(object)
+                cells[:, place] = pd.util.hash_array(words) >> 12
         return cls(values, columns, cells, targets)
+
+    def __iter__(self) -> Iterator[tuple[Column, Array]]:
+        return zip(self.columns, self.cells.T, strict=True)
+
+    def ranges(self, train: Array) -> dict[str, list[float]]:
+        """The least and greatest training value of each column of numbers, dates or times that varies."""
+        varied = ((column["name"], cells[train]) for column, cells in self if column.get("scale"))
+        return {name: [float(np.nanmin(cells)), float(np.nanmax(cells))] for name, cells in varied}
 
     def fingerprints(self, rng: np.random.Generator | None = None) -> Array:
         """Equal for equal rows. With `rng`, for rows made by shuffling each column by itself."""
@@ -56,7 +63,7 @@ class Rows:
         from automodel.imputation.repeats import group_repeats
 
         distinct = len(pd.DataFrame(self.cells).drop_duplicates())
-        for column, cells in zip(self.columns, self.cells.T, strict=True):
+        for column, cells in self:
             if "rare" in column and len(np.unique(cells)) == distinct:
                 return None
         return group_repeats(self.cells)
@@ -87,7 +94,7 @@ def leaks(rows: Rows, singles: Sequence[Single]) -> Iterator[str]:
     if len(sample) < FEWEST_ROWS:
         return
     cells, table = rows.cells[sample], rows.values.table
-    neighbours = [_neighbours(cell, item["kind"] in MEASURED) for item, cell in zip(rows.columns, cells.T, strict=True)]
+    neighbours = [_neighbours(whole[sample], column["kind"] in MEASURED) for column, whole in rows]
     texts = {
         place: table.texts(column["name"]).iloc[sample].map(key).tolist()
         for place, column in enumerate(rows.columns)
@@ -196,7 +203,7 @@ def _beyond_chance(found: Array, by_chance: Array) -> bool:
 
 def time_order(rows: Rows, targets: Sequence[Single]) -> Iterator[str]:
     """Signs that the rows follow one another in time, so that a random split lets the model see the future."""
-    for sign, column in _signs_of_time(rows, targets):
+    for sign, column in islice(_signs_of_time(rows, targets), 1):
         held, remedy = "held-out", "pass each row's time to fit, as order="
         if rows.values.table.is_file:
             held, remedy = "test", f"pass data.order={column}" if column else "name a column of times as data.order"
@@ -204,12 +211,11 @@ def time_order(rows: Rows, targets: Sequence[Single]) -> Iterator[str]:
             f"The rows look ordered {sign}. The {held} rows are drawn at random, so the score says how well the model "
             f"fills gaps, not how well it forecasts. To test that, {remedy}."
         )
-        return
 
 
 def _signs_of_time(rows: Rows, targets: Sequence[Single]) -> Iterator[tuple[str, str | None]]:
     """Each sign, with the column of times if it shows one."""
-    for column, cells in zip(rows.columns, rows.cells.T, strict=True):
+    for column, cells in rows:
         known = cells[~np.isnan(cells)]
         if len(known) >= FEWEST_ROWS and _is_time(column, known):
             steps = np.sign(np.diff(known))
@@ -239,11 +245,7 @@ def _is_time(column: Column, known: Array) -> bool:
 def wild_values(rows: Rows, targets: Sequence[Single]) -> Iterator[str]:
     """Values so far from all the others that they are likelier a slip, or a code for missing, than a measurement."""
     table = rows.values.table
-    named = [
-        (item["name"], cells)
-        for item, cells in zip(rows.columns, rows.cells.T, strict=True)
-        if item["kind"] == "number"
-    ]
+    named = [(column["name"], cells) for column, cells in rows if column["kind"] == "number"]
     found = []
     for place, (name, cells) in enumerate([target[:2] for target in targets] + named):
         known = np.sort(cells[~np.isnan(cells)])
@@ -255,7 +257,7 @@ def wild_values(rows: Rows, targets: Sequence[Single]) -> Iterator[str]:
             if not (high > low and wild.any() and distances[wild].min() > 10 * np.nanmax(distances[~wild])):
                 wild = np.isin(cells, _codes(known))
             if wild.any():
-                shown = f"{cells[wild][0]:.15g}" if place < len(targets) else table.cell(name, int(wild.argmax()))
+                shown = f"{cells[wild][0]:.15g}" if place < len(targets) else table.cell(name, wild)
                 found.append(f"{shown:.30} in {name!r} (row {table.rows(wild, 3)})")
     if found:
         yield (

@@ -23,15 +23,12 @@ def without_clutter(values: Values, finders: Mapping[str, Callable[[Values], Arr
         if (found := finder(values)).any():
             if found.all():
                 raise InputError(f"{table.source} has a header but no rows of data. Check that it was saved whole.")
-            first = [
-                text for name in table.cells.columns[:50] if (text := table.cell(name, int(found.argmax())).strip())
-            ]
-            rows = f"Rows {table.rows(found)} of {table.source} hold" if found.sum() > 1 else ""
+            first = [text for name in table.cells.columns[:50] if (text := table.cell(name, found).strip())]
+            rows, hold, are = ("Rows", "hold", "are") if found.sum() > 1 else ("Row", "holds", "is")
+            advice = " If that is data after all, move it in among the other rows." * (finder is find_totals)
             table.warn(
-                f"{rows or f'Row {table.rows(found)} of {table.source} holds'} {what}, not data, and "
-                f"{'are' if rows else 'is'} left out: {listed(first, 4)!r:.100}."
-                + " If that is data after all, move it in among the other rows."
-                * (finder is find_totals)
+                f"{rows} {table.rows(found)} of {table.source} {hold} {what}, not data, and {are} left out: "
+                f"{listed(first, 4)!r:.100}.{advice}"
             )
             values = values.select(~found)
     table = values.table

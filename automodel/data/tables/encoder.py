@@ -139,7 +139,7 @@ class Encoder:
         low, high = (np.datetime64(int(end), "D") if is_date else f"{end:,.8g}" for end in self.ranges[column["name"]])
         return (
             f"Column {name!r} of {table.source} is far outside its training range, {low} to {high}, in "
-            f"row{'s' * int(far.sum() > 1)} {table.rows(far, 5)} ({table.cell(name, int(far.argmax())):.30})."
+            f"row{'s' * int(far.sum() > 1)} {table.rows(far, 5)} ({table.cell(name, far):.30})."
         )
 
 

@@ -70,15 +70,12 @@ def _habits(values: Values, name: str, train: Array) -> Column:
         table.warn(f"Among the numbers of column {name!r}, {words} counts as missing: rows {rows}.")
     if bounds.any():
         table.warn(
-            f"Column {name!r} has limits such as {table.cell(name, int((bounds != 0).argmax()))!r} in place of values. "
+            f"Column {name!r} has limits such as {table.cell(name, bounds != 0)!r} in place of values. "
             f"Each is read as the limit itself, and marked as one for the model: rows {table.rows(bounds != 0, 5)}."
         )
     limits = [side for side, sign in SIDES.items() if (bounds[train] == sign).any()]
-    return {
-        habit: value
-        for habit, value in {"unit": values.unit(name), "markers": markers, "limits": limits}.items()
-        if value
-    }
+    habits = {"unit": values.unit(name), "markers": markers, "limits": limits}
+    return {habit: value for habit, value in habits.items() if value}
 
 
 def column_numbers(values: Values, name: str, column: Mapping[str, Any]) -> Array:
@@ -88,12 +85,6 @@ def column_numbers(values: Values, name: str, column: Mapping[str, Any]) -> Arra
     if column["kind"] == "time":
         return values.hours(name)
     return values.numbers(name, column.get("unit", ""), column.get("markers", ()))
-
-
-def training_ranges(values: Values, columns: Sequence[Column], train: Array) -> dict[str, list[float]]:
-    """The least and greatest training value of each column of numbers, dates or times that varies."""
-    numbers = ((item["name"], column_numbers(values, item["name"], item)) for item in columns if item.get("scale"))
-    return {name: [float(np.nanmin(found[train])), float(np.nanmax(found[train]))] for name, found in numbers}
 
 
 def feature_names(column: Column) -> list[str]:

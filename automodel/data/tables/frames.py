@@ -11,7 +11,7 @@ import pandas as pd
 from automodel.arrays import Array
 from automodel.data.tables import checks
 from automodel.data.tables.encoder import Encoder, range_warning
-from automodel.data.tables.encoding import Column, fit_column, training_ranges
+from automodel.data.tables.encoding import Column, fit_column
 from automodel.data.tables.formats.sheet import cell_text
 from automodel.data.tables.kinds import FEATURE_KINDS, infer_kind, unused_columns
 from automodel.data.tables.scores import outcomes
@@ -53,8 +53,8 @@ class FrameEncoding:
 
     def texts(self, frame: pd.DataFrame) -> dict[str, list[str]]:
         """The columns of free text, as they were written."""
-        table, names = _table(frame), [column["name"] for column in self.columns if column["kind"] == "text"]
-        return {name: table.texts(name).tolist() for name in names}
+        names = [column["name"] for column in self.columns if column["kind"] == "text"]
+        return _table(frame).written(names).to_dict("list")
 
     def encode(self, frame: pd.DataFrame) -> tuple[Array, list[str]]:
         """Single-precision numbers without gaps, and warnings about the rows. Columns are matched by name."""
@@ -96,8 +96,8 @@ def learn_frame(
     """Learn from the rows that have weight, and check them.
 
     `targets` are floats, or places among the `classes`. If the `task` has several, `classes` names their columns.
-    `order` is each row's time, for rows in time.
-    A column's type settles its kind, unless it is among `texts`. Words are read as a file's would be.
+    `order` is each row's time, for rows in time. A column's type settles its kind, unless it is among `texts`.
+    Words are read as a file's would be.
     """
     counted = np.ones(len(frame), bool) if weights is None else weights > 0
     everything = Values(_table(frame, dict.fromkeys(texts, "text")), Spelling())
@@ -105,11 +105,11 @@ def learn_frame(
     kinds = {name: infer_kind(values, name, rows, wanted) for name in values.table.cells}
     used = [name for name, kind in kinds.items() if kind in FEATURE_KINDS]
     columns = [fit_column(values, name, kinds[name], rows, wanted.shape[1]) for name in used]
-    encoding = FrameEncoding(columns, kinds, values.dayfirst, training_ranges(values, columns, rows))
+    checked = checks.Rows.read(values, columns, targets[counted])
+    encoding = FrameEncoding(columns, kinds, values.dayfirst, checked.ranges(rows))
     encoder, everything.dayfirst = Encoder(columns, {}), values.dayfirst
     features = encoder.encode(everything, warn=False)[0]
     target = TARGETS[task or ("classification" if classes else "regression")](["y"], classes)
-    checked = checks.Rows.read(values, columns, targets[counted])
     doubts = checks.doubts(checked, None, target, rows, is_ordered=order is not None) if used else ()
     warnings = [*unused_columns(values, kinds), *values.table.warnings, *doubts]
     written = encoding.texts(frame)

@@ -72,11 +72,10 @@ def infer_kind(
     values: Values, name: str, train: Array, wanted: Array, identifies: Callable[..., bool] = is_identifier
 ) -> str:
     """One of `FEATURE_KINDS`, or identifier or empty. `wanted` are the `scores.outcomes` of the `train` rows."""
-    table = values.table
     if name == ROW_NAME:
         return "identifier"
-    if name in table.kinds:
-        return table.kinds[name]
+    if name in values.table.kinds:
+        return values.table.kinds[name]
     if holds_dates(values, name):
         return "date"
     if holds_numbers(values, name):
@@ -95,12 +94,12 @@ def holds_dates(values: Values, name: str) -> bool:
     if column.dtype.kind == "M":
         return True
     cells, present = values.cells(name), ~values.gaps(name)
-    dated = cells.by_row([bool(DATE.fullmatch(word)) for word in cells.words]) & ~cells.is_number
+    dated = cells.where(DATE.fullmatch) & ~cells.is_number
     # Months must all fit, since seasons such as 2011-12 and 2012-13 look much the same.
     months = (place >= 0 and MONTH.fullmatch(cells.words[place]) for place in cells.word[present])
     if present.any() and (dated[present].mean() >= MOSTLY or all(months)):
         return True
-    if _is_typed(values, name) or not len(numbers := _known_numbers(values, name)):
+    if _is_typed(values, name) or not len(numbers := values.known_numbers(name)):
         return False
     compact = numbers.min() > 1900_00_00 and numbers.max() < 2100_00_00 and len(numbers) > 9
     if not (DATE_NAME.fullmatch(name) or (compact and not ID_NAME.fullmatch(name))):
@@ -112,11 +111,6 @@ def holds_dates(values: Values, name: str) -> bool:
 def _is_typed(values: Values, name: str) -> bool:
     """In a DataFrame, whoever made a column numeric meant it."""
     return not values.table.is_file and is_numeric(values.table.cells[name])
-
-
-def _known_numbers(values: Values, name: str) -> Array:
-    numbers = values.rough_numbers(name)
-    return numbers[~np.isnan(numbers)]
 
 
 def kind_of_words(values: Values, name: str) -> str:
@@ -193,7 +187,7 @@ def marker_words(values: Values, name: str) -> list[str]:
 
 
 def _kind_of_numbers(values: Values, name: str, identifies: Callable[[Array], bool]) -> str:
-    numbers, typed = _known_numbers(values, name), _is_typed(values, name)
+    numbers, typed = values.known_numbers(name), _is_typed(values, name)
     if not len(numbers) or (typed and not ID_NAME.fullmatch(name)) or (numbers % 1 != 0).any():
         return "number"
     if identifies(numbers):

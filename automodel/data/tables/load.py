@@ -15,7 +15,7 @@ from automodel.data.labels import unknown_labels
 from automodel.data.splits import DataSplits, Source, part, split_in_time, split_rows
 from automodel.data.tables import checks
 from automodel.data.tables.encoder import Encoder
-from automodel.data.tables.encoding import Column, column_numbers, feature_names, training_ranges
+from automodel.data.tables.encoding import feature_names
 from automodel.data.tables.kinds import FEATURE_KINDS, ID_NAME, holds_dates, holds_numbers, unused_columns
 from automodel.data.tables.opening import TODAY, Conventions, Names, Reading, as_list, open_table
 from automodel.data.tables.scores import outcomes
@@ -104,8 +104,9 @@ def load_table(
         raise InputError(
             f"{path} has no column to learn from. If one is of use, list it in data.numbers or data.categories."
         )
-    encoder = Encoder(columns, training_ranges(values, columns, train))
-    features, rows = encoder.encode(values, warn=False)[0], checks.Rows.read(values, columns, targets)
+    rows = checks.Rows.read(values, columns, targets)
+    encoder = Encoder(columns, rows.ranges(train))
+    features = encoder.encode(values, warn=False)[0]
 
     tested, test_features, test_weights, test_times, unknown_share = rows, features, weights, times, 0.0
     if test_path is not None:
@@ -143,7 +144,7 @@ def load_table(
         groups = rows.repeats() if groups is None and order is None else groups
     test_table, named_keys = tested.values.table, set(map(key, named))
     warnings = list(dict.fromkeys([*table.warnings, *test_table.warnings]))
-    written = [name for name, kind in kinds.items() if kind == "text"]
+    free = [name for name, kind in kinds.items() if kind == "text"]
     return DataSplits(
         TensorDataset(torch.from_numpy(features[train]), torch.tensor(targets[train])),
         TensorDataset(torch.from_numpy(test_features[test]), torch.tensor(tested.targets[test])),
@@ -155,11 +156,9 @@ def load_table(
         test_weights=part(test_weights, test),
         unknown_label_share=unknown_share,
         test_origin=test_table.places([name for name in test_table.cells if key(name) in named_keys]).iloc[test],
-        test_values=_as_read(tested.values, columns).iloc[test].reset_index(drop=True),
+        test_values=_as_read(tested).iloc[test].reset_index(drop=True),
         scoring=scoring,
-        texts=pd.concat(
-            [table.written(written).iloc[train], test_table.written(written).iloc[test]], ignore_index=True
-        ),
+        texts=pd.concat([table.written(free).iloc[train], test_table.written(free).iloc[test]], ignore_index=True),
         task=goal.task,
         order=part(times, train),
         test_order=part(test_times, test),
@@ -183,18 +182,17 @@ def _warn_of_dropped(values: Values, identifiers: Sequence[str]) -> None:
         )
 
 
-def _as_read(values: Values, columns: Sequence[Column]) -> pd.DataFrame:
+def _as_read(rows: checks.Rows) -> pd.DataFrame:
     """The columns but for free text, as numbers, dates and words. Times are in hours."""
-    read: dict[str, Any] = {}
-    for column in columns:
-        name, kind = values.table.find(column["name"]), column["kind"]
+    table, read = rows.values.table, {}
+    for column, cells in rows:
+        name, kind = column["name"], column["kind"]
         if kind == "category":
-            words = values.categories(name)
-            read[column["name"]] = values.table.texts(name).str.strip().groupby(words).transform("first").to_numpy()
+            words = rows.values.categories(table.find(name))
+            read[name] = table.texts(table.find(name)).str.strip().groupby(words).transform("first").to_numpy()
         elif kind != "text":
-            numbers = column_numbers(values, name, column)
-            read[column["name"]] = (numbers * 86_400).round().astype("datetime64[s]") if kind == "date" else numbers
-    return pd.DataFrame(read, index=range(len(values.table.cells)))
+            read[name] = (cells * 86_400).round().astype("datetime64[s]") if kind == "date" else cells
+    return pd.DataFrame(read, index=range(len(table.cells)))
 
 
 def _times(values: Values, name: str | None, is_dated: bool) -> Array | None:

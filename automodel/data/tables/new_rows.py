@@ -96,7 +96,7 @@ class TableEncoder:
         places = table.places(names).items() if table.is_file else ((name, table.texts(name)) for name in names)
         named = {str(name): column.to_numpy() for name, column in places}
         warning = f"{range_warning(sentences)}, and marked as out_of_range." if sentences else None
-        texts = {name: table.texts(table.find(name)).tolist() for name in self._texts}
+        texts = table.written(self._texts).to_dict("list")
         return Encoded(features, named, texts, far if "ranges" in self.inputs else None, warning)
 
     def _named(self, names: Sequence[str]) -> list[str]:

@@ -57,13 +57,10 @@ class Reading:
     def __post_init__(self) -> None:
         if self.decimal is not None:
             check_choice("data.decimal", self.decimal, DECIMAL_MARKS)
-        for name in ("dayfirst", "header"):
-            if getattr(self, name) not in (None, True, False):
-                raise InputError(f"data.{name}={getattr(self, name)!r} is not valid. Give true or false.")
-        if self.header is not None and not isinstance(self.header, bool):
-            raise InputError(
-                f"data.header={self.header!r} is not valid. Give true or false; its row is found by itself."
-            )
+        if self.dayfirst not in (None, True, False):
+            raise InputError(f"data.dayfirst={self.dayfirst!r} is not valid. Give true or false.")
+        if not isinstance(header := self.header, bool | None):
+            raise InputError(f"data.header={header!r} is not valid. Give true or false; its row is found by itself.")
 
     @property
     def spelling(self) -> Spelling:
@@ -85,8 +82,7 @@ def open_table(source: str | Path | pd.DataFrame, expected: Sequence[str], readi
         sheets = read_sheets(Path(str(source)).expanduser(), hints)
         header = conventions.header if reading.header is None else reading.header
         table = find_table(sheets, str(source), expected, sheet, header)
-        for warning in (warning for item in sheets for warning in item.warnings):
-            table.warn(warning)
+        table.warn(*(warning for item in sheets for warning in item.warnings))
         return without_clutter(conventions.values(table, reading.spelling), conventions.clutter)
     except MemoryError:
         raise InputError(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from automodel.arrays import Array
@@ -75,9 +76,9 @@ class Table:
         """The column with this name. `role` says, in a refusal, what it was wanted for."""
         return self.find_all([name], role)[0]
 
-    def cell(self, name: str, position: int) -> str:
-        """One cell as text."""
-        return cell_text(self.cells[name].iloc[position])
+    def cell(self, name: str, rows: int | Array) -> str:
+        """As text, the cell at this position, or in the first of the rows of this mask."""
+        return cell_text(self.cells[name].iloc[rows.argmax() if isinstance(rows, np.ndarray) else rows])
 
     def texts(self, name: str) -> pd.Series:
         """A column as text."""

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from automodel.arrays import Array
-from automodel.data.tables.cells import Cells
 from automodel.data.tables.values import Values
 
 TOTAL = (
@@ -78,20 +77,16 @@ def _read_words(values: Values, measured: set[str]) -> _Words:
         cells = values.cells(name)
         if not cells.words:
             continue
-        is_label, once = _fitting(cells, LABEL), cells.by_row(list(cells.counts == 1))
+        is_label, once = cells.where(LABEL.fullmatch), cells.by_row(list(cells.counts == 1))
         if is_label.any():
-            totalled |= _fitting(cells, TOTAL_LABEL)
+            totalled |= cells.where(TOTAL_LABEL.fullmatch)
             labelled |= once & is_label
-            total |= once & _fitting(cells, ONLY_TOTAL)
+            total |= once & cells.where(ONLY_TOTAL.fullmatch)
         if name not in measured:
             is_word = ~values.gaps(name)
             named |= is_word & ~is_label
             categorised |= is_word & ~once
     return _Words(totalled, labelled, total, categorised, named)
-
-
-def _fitting(cells: Cells, pattern: re.Pattern[str]) -> Array:
-    return cells.by_row([bool(pattern.fullmatch(word)) for word in cells.words])
 
 
 def _last_digit(given: Array) -> Array:

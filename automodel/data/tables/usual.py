@@ -22,8 +22,7 @@ class Usual:
     @cached_property
     def measured(self) -> Array:
         """The rows with a number or a date."""
-        dated = self.cells.by_row([bool(DATE.fullmatch(word)) for word in self.cells.words])
-        return self.present & (self.cells.is_number | dated)
+        return self.present & (self.cells.is_number | self.cells.where(DATE.fullmatch))
 
     @cached_property
     def is_measured(self) -> bool:
@@ -45,21 +44,15 @@ class Usual:
         return (self.cells.word < 0) & np.isin(self.cells.with_point, np.arange(1900, 2100))
 
     @cached_property
-    def counts(self) -> Array:
-        return self.cells.counts
-
-    @cached_property
     def usual_words(self) -> list[str]:
         """None where the words hardly repeat."""
-        common = (self.counts > 1) & (np.array(self.cells.words, dtype=object) != "")
-        repeats = self.present.sum() >= FEWEST_ALIKE and self.counts[common].sum() > 0.7 * self.present.sum()
+        common = (self.cells.counts > 1) & (np.array(self.cells.words, dtype=object) != "")
+        repeats = self.present.sum() >= FEWEST_ALIKE and self.cells.counts[common].sum() > 0.7 * self.present.sum()
         return [word for word, is_common in zip(self.cells.words, common, strict=True) if is_common and repeats]
 
     @cached_property
     def is_prose(self) -> bool:
-        return (
-            self.cells.by_row([bool(PROSE.search(word)) for word in self.cells.words]).sum() > 0.5 * self.present.sum()
-        )
+        return self.cells.where(PROSE.search).sum() > 0.5 * self.present.sum()
 
     def word(self, row: int) -> str:
         return self.cells.words[self.cells.word[row]] if self.cells.word[row] >= 0 else ""

@@ -13,7 +13,6 @@ import pandas as pd
 from automodel.arrays import Array
 from automodel.data.tables import dates
 from automodel.data.tables.cells import Cells, distinct_texts, is_numeric
-from automodel.data.tables.formats.sheet import cell_text
 from automodel.data.tables.quantities import MULTIPLES, common_unit, conversion, read_quantity
 from automodel.data.tables.table import Table
 from automodel.data.text import key, listed, tidy
@@ -92,6 +91,11 @@ class Values:
         numbers = cells.with_comma if comma > point or self.spelling.decimal == "," else cells.with_point
         return np.where(self.gaps(name) | ~(np.abs(numbers) < LARGEST), np.nan, numbers)
 
+    def known_numbers(self, name: str) -> Array:
+        """The `rough_numbers` that are there."""
+        numbers = self.rough_numbers(name)
+        return numbers[~np.isnan(numbers)]
+
     def unit(self, name: str) -> str:
         """The unit that the column's numbers are best held in, or ""."""
         cells = self.cells(name)
@@ -124,7 +128,7 @@ class Values:
         named = cells.by_row([bool(quantity.unit) for quantity in cells.quantities]) & ~gaps
         if unit and named.any() and (bare := ~named & ~gaps & (numbers != 0)).any():
             self.table.warn(
-                f"Column {name!r} has a unit on some numbers, as in {self.table.cell(name, int(named.argmax()))!r}. "
+                f"Column {name!r} has a unit on some numbers, as in {self.table.cell(name, named)!r}. "
                 f"Those without one are taken to be in {unit!r}: rows {self.table.rows(bare, 5)}."
             )
         return numbers
@@ -163,7 +167,7 @@ class Values:
             return "," if np.isnan(cells.with_comma).sum() < np.isnan(cells.with_point).sum() else "."
         if not marks and (unclear := ~gaps & cells.is_number & (cells.with_point != cells.with_comma)).any():
             marks = self._file_marks or ({","} if self.comma_if_unclear else set())
-            example = key(self.table.cell(name, int(unclear.argmax())))
+            example = key(self.table.cell(name, unclear))
             if len(marks) != 1 and "," in example and self.table.delimiter != ";":
                 raise InputError(
                     f"In column {name!r} of {self.table.source}, the comma in {example!r} may mark decimals or "
@@ -198,9 +202,8 @@ class Values:
     def hours(self, name: str) -> Array:
         """Times such as 8:30 PM and 3:45, in hours."""
         cells, gaps = self.cells(name), self.gaps(name)
-        hours = cells.by_row(
-            [dates.hours_of_word(word) if dates.is_time(word) else np.nan for word in cells.words], np.nan
-        )
+        of_words = [dates.hours_of_word(word) if dates.is_time(word) else np.nan for word in cells.words]
+        hours = cells.by_row(of_words, np.nan)
         self.refuse(name, ~gaps & np.isnan(hours), "a time")
         colons = cells.by_row([word.count(":") for word in cells.words], 0)[~gaps]
         if (colons == 1).any() and (colons == 2).any():
@@ -281,12 +284,12 @@ class Values:
     def refuse(self, name: str, bad: Array, kind: str, remedy: str | None = None) -> None:
         """Raise an error for the first of the `bad` rows, if there is one: its cell is not of this `kind`."""
         if bad.any():
-            row, column = int(bad.argmax()), self.table.cells[name]
+            table, column = self.table, self.table.cells[name]
             usual = "Correct it, list it in data.missing, or list the column in data.categories."
-            if is_numeric(column) or not self.table.is_file:
+            if is_numeric(column) or not table.is_file:
                 usual = "Correct it, or make it a missing value."
             raise InputError(
-                f"Row {column.index[row]} of {self.table.source} has {cell_text(column.iloc[row])!r:.60} in column "
+                f"Row {column.index[bad][0]} of {table.source} has {table.cell(name, bad)!r:.60} in column "
                 f"{name!r}, which is not {kind}. {remedy or usual}"
             )
 

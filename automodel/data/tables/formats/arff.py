@@ -16,18 +16,9 @@ COMMENT = re.compile(rf"({QUOTED})|\s%.*")
 FIELD = re.compile(rf"(?:^|,)\s*+((?:\d+\s+)?(?:{QUOTED})(?=\s*+(?:,|$))|[^,]*)")
 DATE_FORMAT = re.compile(r"date\s+(.+)", re.IGNORECASE)
 # Java's letters for the parts of a date, and Python's.
-DATE_PARTS = {
-    "yyyy": "%Y",
-    "yy": "%y",
-    "y": "%Y",
-    "MMMM": "%B",
-    "MMM": "%b",
-    "M": "%m",
-    "d": "%d",
-    "D": "%j",
-    "H": "%H",
-}
-DATE_PARTS |= {"h": "%I", "m": "%M", "s": "%S", "S": "%f", "a": "%p", "EEEE": "%A", "E": "%a", "Z": "%z", "X": "%z"}
+DATE_PARTS = {"yyyy": "%Y", "yy": "%y", "y": "%Y", "MMMM": "%B", "MMM": "%b", "M": "%m", "d": "%d", "D": "%j"}
+DATE_PARTS |= {"H": "%H", "h": "%I", "m": "%M", "s": "%S", "S": "%f", "a": "%p"}
+DATE_PARTS |= {"EEEE": "%A", "E": "%a", "Z": "%z", "X": "%z"}
 WEIGHTED = re.compile(r",\s*\{\s*([-+.\deE]+)\s*\}$")
 WEIGHT = "row weight"
 

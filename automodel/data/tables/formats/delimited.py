@@ -30,9 +30,8 @@ def read_delimited(source: str, name: str, text: str, delimiter: str | None, exp
         return Sheet(name, split_aligned(text), delimiter)
     # Leniently read, a quote that is never closed would swallow the rest of the file.
     quote = _quote(text, delimiter, set(map(key, expected)))
-    reader = _reader(
-        re.sub(rf"{quote} +(?=[{re.escape(delimiter)}\r\n]|$)", quote, text), delimiter, quote, strict=True
-    )
+    text = re.sub(rf"{quote} +(?=[{re.escape(delimiter)}\r\n]|$)", quote, text)
+    reader = _reader(text, delimiter, quote, strict=True)
     rows: list[Row] = []
     line = 1
     try:
@@ -52,14 +51,14 @@ def _reader(text: str, delimiter: str, quote: str, strict: bool = False) -> Any:
     )
 
 
-def _quote(text: str, delimiter: str, wanted: set[str]) -> str:
-    """The apostrophe, if more of the wanted names show with it, or else the rows come out more alike in width."""
+def _quote(text: str, delimiter: str, wanted: set[str], most: int | None = None) -> str:
+    """The apostrophe, if more of the wanted names show with it, or else up to `most` rows are more alike in width."""
     edge = f"{re.escape(delimiter)}\r\n"
     if "'" not in text or not re.search(rf"(?<![^{edge}]) *+'[^'\r\n]*+'", text):
         return '"'
 
     def merit(quote: str) -> tuple[int, int]:
-        rows = _sample(text, delimiter, quote, None)
+        rows = _sample(text, delimiter, quote, most)
         return _names_shown(rows[:SAMPLE_ROWS], wanted) if rows else -1, -len(set(map(len, rows)))
 
     return max("\"'", key=merit)
@@ -76,7 +75,7 @@ def find_delimiter(text: str, expected: Collection[str]) -> str:
         width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
         return _names_shown(rows, wanted), (width > 1) * min(count / max(len(rows), 1), 0.5)
 
-    samples = {delimiter: _sample(text, delimiter, _quote(text, delimiter, wanted)) for delimiter in DELIMITERS}
+    samples = {mark: _sample(text, mark, _quote(text, mark, wanted, SAMPLE_ROWS)) for mark in DELIMITERS}
     merits = {delimiter: merit(rows) for delimiter, rows in samples.items()}
     best = max(merits, key=merits.__getitem__)
     names, agreement = merits[best]

@@ -55,32 +55,30 @@ def decompress(source: str, content: bytes) -> bytes | None:
 
 def zip_members(source: str, archive: zipfile.ZipFile, wanted: str | None) -> dict[str, bytes]:
     """The tables in a zip archive by name, or only the `wanted` one if it is there."""
-    members = {member.filename: member for member in archive.infolist() if not member.is_dir()}
-    names = _tables(source, list(members), wanted)
-    check_size(source, sum(members[name].file_size for name in names))
-    return {name: read_stream(source, partial(archive.open, name)) for name in names}
+    sizes = {member.filename: member.file_size for member in archive.infolist() if not member.is_dir()}
+    return _members(source, sizes, archive.open, wanted)
 
 
 def tar_members(source: str, content: bytes, wanted: str | None) -> dict[str, bytes]:
     """As `zip_members`, for a tar archive."""
     with damage_named(source, "a tar archive"), tarfile.open(fileobj=io.BytesIO(content), mode="r:") as archive:
         members = {member.name: member for member in archive if member.isfile()}
-        names = _tables(source, list(members), wanted)
-        check_size(source, sum(members[name].size for name in names))
-        return {name: read_stream(source, partial(archive.extractfile, members[name])) for name in names}
+        sizes = {name: member.size for name, member in members.items()}
+        return _members(source, sizes, lambda name: archive.extractfile(members[name]), wanted)
 
 
-def _tables(source: str, names: list[str], wanted: str | None) -> list[str]:
-    ends = {name: PurePosixPath(name).name.lower() for name in names if not name.startswith("__MACOSX")}
-    if wanted is not None and (chosen := [name for name, end in ends.items() if key(wanted) in (key(name), key(end))]):
-        return chosen
+def _members(source: str, sizes: dict[str, int], opener: Callable[[str], Any], wanted: str | None) -> dict[str, bytes]:
+    ends = {name: PurePosixPath(name).name.lower() for name in sizes if not name.startswith("__MACOSX")}
+    chosen = [name for name, end in ends.items() if wanted is not None and key(wanted) in (key(name), key(end))]
     tables = [name for name, end in ends.items() if TABLE_NAME.fullmatch(end) and not NO_TABLE_NAME.fullmatch(end)]
-    if not tables and len(ends) != 1:
+    if not (chosen or tables or len(ends) == 1):
         raise InputError(
             f"{source} is an archive without a table: it holds {listed(list(ends), 5) or 'nothing'}. "
             "Unpack it, and give the table or the folder of images."
         )
-    return tables or list(ends)
+    names = chosen or tables or list(ends)
+    check_size(source, sum(sizes[name] for name in names))
+    return {name: read_stream(source, partial(opener, name)) for name in names}
 
 
 @contextmanager
@@ -98,6 +96,4 @@ def damage_named(source: str, what: str) -> Iterator[None]:
 
 def is_packed(content: bytes) -> bool:
     """Whether the content is compressed, as a workbook is too."""
-    return content.startswith(b"PK\x03\x04") or any(
-        re.match(signature, content) for signature, _ in COMPRESSIONS.values()
-    )
+    return content.startswith(b"PK\x03\x04") or any(re.match(start, content) for start, _ in COMPRESSIONS.values())

@@ -3,7 +3,7 @@
 import io
 import re
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -55,14 +55,12 @@ def _read(source: str, name: str, content: bytes, hints: Hints, depth: int) -> l
     if content.startswith(b"PAR1"):
         return [binary.read_parquet(source, name, content)]
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        return _unfolded(source, binary.read_workbook(source, content, hints.fill_merged), hints)
+        return _read_workbook(source, content, hints)
     if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with packed.damage_named(source, "a workbook or zip archive"), zipfile.ZipFile(io.BytesIO(content)) as archive:
             if binary.is_workbook(archive.namelist()):
                 binary.check_workbook(source, archive)
-                sheets = _unfolded(source, binary.read_workbook(source, content, hints.fill_merged), hints)
-                warnings = binary.unread_merges(source, archive)
-                return [replace(sheet, warnings=warnings) for sheet in sheets]
+                return _read_workbook(source, content, hints, binary.unread_merges(source, archive))
             refuse_foreign_zip(source, archive.namelist())
             members = packed.zip_members(source, archive, hints.sheet)
     elif re.match(rb"ustar(\0| {2}\0)", content[257:265]):
@@ -80,6 +78,11 @@ def _read(source: str, name: str, content: bytes, hints: Hints, depth: int) -> l
     ]
 
 
+def _read_workbook(source: str, content: bytes, hints: Hints, warnings: Sequence[str] = ()) -> list[Sheet]:
+    sheets = binary.read_workbook(source, content, hints.fill_merged)
+    return [replace(_unfolded(source, sheet, hints.expected), warnings=warnings) for sheet in sheets]
+
+
 def _read_text(source: str, name: str, content: bytes, hints: Hints) -> list[Sheet]:
     text = decode(source, content, hints.encoding, hints.expected, hints.guess_encoding)
     if text[:20].lstrip().startswith("```"):
@@ -90,21 +93,15 @@ def _read_text(source: str, name: str, content: bytes, hints: Hints) -> list[She
         return [read_arff(source, name, text, hints.declared_dates)]
     if not text.strip():
         raise InputError(f"{source} is empty, and not a table. Check that it was saved whole.")
-    return _unfolded(source, [read_delimited(source, name, text, hints.delimiter, hints.expected)], hints)
+    return [_unfolded(source, read_delimited(source, name, text, hints.delimiter, hints.expected), hints.expected)]
 
 
-def _unfolded(source: str, sheets: list[Sheet], hints: Hints) -> list[Sheet]:
+def _unfolded(source: str, sheet: Sheet, expected: Collection[str]) -> Sheet:
     """A spreadsheet that opens a CSV file with another delimiter puts each line in one cell, and saves it so."""
-
-    def unfold(sheet: Sheet) -> Sheet:
-        if not sheet.rows or any(any(cells[1:]) for _, cells in sheet.rows):
-            return sheet
-        lines = {number: cells[0] for number, cells in sheet.rows}
-        if not re.search("[,;\t]", sheet.rows[0][1][0]) or set(map(key, hints.expected)) & set(
-            map(key, lines.values())
-        ):
-            return sheet
-        text = "\n".join(lines.get(number, "") for number in range(1, max(lines) + 1))
-        return read_delimited(source, sheet.name, text, None, hints.expected)
-
-    return list(map(unfold, sheets))
+    if not sheet.rows or any(any(cells[1:]) for _, cells in sheet.rows):
+        return sheet
+    lines = {number: cells[0] for number, cells in sheet.rows}
+    if not re.search("[,;\t]", sheet.rows[0][1][0]) or set(map(key, expected)) & set(map(key, lines.values())):
+        return sheet
+    text = "\n".join(lines.get(number, "") for number in range(1, max(lines) + 1))
+    return read_delimited(source, sheet.name, text, None, expected)
