@@ -36,6 +36,7 @@ nav:
       - your-data.md
       - tables.md
       - photos-and-text.md
+      - time.md
       - uncertainty.md
       - serving.md
       - estimators.md
