@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-# Most of a start-up goes into this and what it imports. It loads neither Lightning nor the package.
-PRELOADED = ["torchmetrics"]
+# Most of a start-up goes into these and what they import. They load neither Lightning nor the package.
+PRELOADED = ["torchmetrics", "pandas", "distributed"]
 
 # Tests of one group run in one process, so that what they start is started once.
 starts_programs = pytest.mark.xdist_group("programs")
@@ -21,16 +21,15 @@ uses_workers = pytest.mark.xdist_group("workers")
 class Program:
     """As `python script arguments`, started in this folder and environment, inside the context `within()`."""
 
-    def __init__(self, script, *arguments, within=nullcontext):
+    def __init__(self, script, *arguments, within=nullcontext, environment=()):
         can_fork = "forkserver" in multiprocessing.get_all_start_methods()
         context = multiprocessing.get_context("forkserver" if can_fork else "spawn")
         if can_fork:
             context.set_forkserver_preload(PRELOADED)
         folder = Path(tempfile.mkdtemp(dir=".")).resolve()
         self._logs = folder / "stdout", folder / "stderr"
-        self.process = context.Process(
-            target=_main, args=([str(script), *arguments], dict(os.environ), self._logs, within)
-        )
+        settings = ([str(script), *arguments], os.environ | dict(environment), self._logs, within)
+        self.process = context.Process(target=_main, args=settings)
         self.process.start()
 
     def finish(self):
@@ -43,6 +42,7 @@ class Program:
 def _main(arguments, environment, logs, within):
     os.environ.clear()
     os.environ.update(environment)
+    tempfile.tempdir = None
     for log, stream in zip(logs, (sys.stdout, sys.stderr), strict=True):
         with log.open("wb") as output:
             os.dup2(output.fileno(), stream.fileno())

@@ -63,11 +63,10 @@ def follow_the_reference(model, options):
 
 
 @pytest.mark.parametrize("options", [{"rule": "adam", "lr": 0.5, "betas": (0.9, 0.99)}, {"rule": "mean", "window": 40}])
-@pytest.mark.parametrize(
-    ("current", "future", "exact"), [(1, 2, 1), (-1, -2, -1), (2, 0.5, 0.5), (-2, -0.5, -0.5), (1, -1, 0), (-0.5, 2, 0)]
-)
-def test_one_mean_reaches_the_closed_form(options, current, future, exact):
-    theta = torch.tensor([float(current)], dtype=torch.float64, requires_grad=True)
+def test_each_mean_reaches_the_closed_form(options):
+    cases = [(1, 2, 1), (-1, -2, -1), (2, 0.5, 0.5), (-2, -0.5, -0.5), (1, -1, 0), (-0.5, 2, 0)]
+    current, future, exact = torch.tensor(cases, dtype=torch.float64).T
+    theta = current.clone().requires_grad_()
     am, optimizer = Regularizer([theta], every=1, **options), torch.optim.SGD([theta], lr=0.1)
     for step in range(1500):
         am.lr_scale = min(1.0, 2 - step / 750)
@@ -76,7 +75,7 @@ def test_one_mean_reaches_the_closed_form(options, current, future, exact):
         ((theta - current) ** 2 / 2).sum().backward()
         am.step(lambda: ((theta - future) ** 2 / 2).sum())
         optimizer.step()
-    assert theta.item() == pytest.approx(exact, abs=0.03)
+    assert theta.tolist() == pytest.approx(exact.tolist(), abs=0.03)
 
 
 @variants

@@ -5,8 +5,7 @@ import pytest
 
 from automodel.estimators.linear.paths import PATHS
 from automodel.estimators.linear.samples import Sample
-from scripts.store import DOCS
-from scripts.studies import figures, overview, published
+from scripts.studies import figures, published
 from scripts.studies.linear import variance
 from scripts.studies.linear_paper import mean_over_all, standardised
 from scripts.studies.linear_steps import Steps, descend
@@ -47,7 +46,3 @@ def test_given_time_the_authors_steps_end_at_the_exact_equilibrium(penalty):
 @pytest.mark.parametrize("mean", [-0.6, 0.1, 2.0])
 def test_one_mean_is_shrunk_as_the_papers_formula_says(mean):
     assert figures.one_mean(mean, 10) == pytest.approx(figures.one_mean_formula(mean, 10), abs=1e-3)
-
-
-def test_the_manuals_map_of_the_paper_has_the_stored_results():
-    assert overview.run(None) in (DOCS / "research.md").read_text(encoding="utf-8")

@@ -1,14 +1,21 @@
 import json
-import os
-import subprocess
-import sys
 import time
-from pathlib import Path
+from contextlib import chdir, contextmanager
 
+import dask.__main__
 import pytest
+import torch
 from distributed import Client
 
-ROOT = Path(__file__).parents[3]
+from tests.processes import Program
+
+
+@contextmanager
+def as_on_another_machine():
+    """The process has imported these already, so they have not seen its environment."""
+    dask.config.refresh()
+    torch.set_num_threads(7)
+    yield
 
 
 def wait_until(condition, seconds=120):
@@ -35,10 +42,10 @@ class Cluster:
     def _start(self, kind, *arguments):
         home = self.folder / f"{kind}-{len(self.processes)}"
         home.mkdir()
-        environment = {**os.environ, "TMPDIR": str(home), "PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "7"}
-        command = [sys.executable, "-m", "dask", kind, *arguments, "--host=127.0.0.1", "--no-dashboard"]
-        with (home / "log").open("w") as log:
-            self.processes.append(subprocess.Popen(command, cwd=home, env=environment, stdout=log, stderr=log))
+        arguments = (kind, *arguments, "--host=127.0.0.1", "--no-dashboard")
+        own = {"within": as_on_another_machine, "environment": {"TMPDIR": str(home)}}
+        with chdir(home):
+            self.processes.append(Program(dask.__main__.__file__, *arguments, **own).process)
         return self.processes[-1]
 
     def add_workers(self, *threads):
@@ -52,7 +59,7 @@ class Cluster:
         self.client.close(timeout=2)
         for process in self.processes:
             process.kill()
-            process.wait()
+            process.join()
 
 
 @pytest.fixture(scope="module")

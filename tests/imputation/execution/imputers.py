@@ -1,4 +1,4 @@
-"""Imputers for the workers to import. Without torch, so that a new worker starts quickly."""
+"""Imputers for the workers to import. Without torch, so that a new local process starts quickly."""
 
 import os
 import time

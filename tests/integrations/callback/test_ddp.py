@@ -1,21 +1,30 @@
-import os
-import subprocess
-import sys
-from pathlib import Path
+import socket
 
 import torch
 
 from automodel import AMCallback
 from automodel.imputation.splits import Plan
-from tests.integrations.callback.ddp_program import plain_loop
+from tests.integrations.callback import ddp_program
+from tests.processes import Program, starts_programs
 from tests.toys import Host, assert_identical, assert_learned, loader, trainer
 
 
+def run_two_ranks():
+    """Started side by side, as torchrun does. The command's tests have Lightning start the second rank."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = str(free.getsockname()[1])
+    ranks = [Program(ddp_program.__file__, environment={"MASTER_PORT": port, "LOCAL_RANK": rank}) for rank in "01"]
+    try:
+        for rank in ranks:
+            status, _, errors = rank.finish()
+            assert status == 0, errors
+    finally:
+        ranks[1].process.kill()
+
+
+@starts_programs
 def test_two_gloo_ranks():
-    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[3])}
-    command = [sys.executable, "-m", "tests.integrations.callback.ddp_program"]
-    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
-    assert result.returncode == 0, result.stderr
+    run_two_ranks()
     first, second = (torch.load(f"rank{rank}.pt", weights_only=True) for rank in (0, 1))
 
     assert_identical(first["runs"], second["runs"])
@@ -33,4 +42,4 @@ def test_two_gloo_ranks():
     expected = (dict(module.named_parameters()), callback.strengths())
     torch.testing.assert_close(first["runs"]["sharded"], expected, rtol=1e-9, atol=1e-12)
     assert_identical(first["plain loop"], second["plain loop"])
-    torch.testing.assert_close(first["plain loop"], plain_loop(slice(None)), rtol=1e-9, atol=1e-12)
+    torch.testing.assert_close(first["plain loop"], ddp_program.plain_loop(slice(None)), rtol=1e-9, atol=1e-12)
