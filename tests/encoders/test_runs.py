@@ -21,15 +21,16 @@ from automodel.selection.chooser import Choice
 from automodel.serving.stored import StoredModel
 from tests.encoders import tiny
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 @pytest.fixture
 def photos():
     """A folder for each colour. The first six are in the wrong one."""
     images, labels = tiny.coloured(90)
     for place, (image, label) in enumerate(zip(images, labels, strict=True)):
-        (folder := Path("photos") / ["red", "green", "blue"][(label + (place < 6)) % 3]).mkdir(
-            parents=True, exist_ok=True
-        )
+        folder = Path("photos") / ["red", "green", "blue"][(label + (place < 6)) % 3]
+        folder.mkdir(parents=True, exist_ok=True)
         Image.fromarray((255 * image).byte().permute(1, 2, 0).numpy()).save(folder / f"{place}.png")
     tiny.timm_model(Path("encoder"))
 
@@ -168,8 +169,7 @@ def test_fine_tuning_starts_from_the_frozen_fit_and_is_kept_only_if_it_wins(comm
 
 
 def test_a_small_network_learns_from_pretrained_imputers_and_ships_without_them(run, photos):
-    one_setting = ["imputation.multiples=[0.1]", "imputation.regularizers.dropout=null", "imputation.inputs=observed"]
-    run("experiment=images", "data.path=photos", "model=mlp", "data.size=1", "encoder=./encoder", *one_setting)
+    run("experiment=images", "data.path=photos", "model=mlp", "data.size=1", "encoder=./encoder")
     assert max(int(Path(path).stem) for path in pd.read_csv("run/label_issues.csv").path[:3]) < 6
     Path("encoder").rename("gone")
     assert len(Predictor("run").predict("photos/red").prediction_set) == 30
