@@ -13,11 +13,13 @@ from automodel.data.splits import DataSplits
 from automodel.errors import InputError, check_integer
 from automodel.fitting.heads.fit import fit_heads
 from automodel.fitting.heads.texts import TextFeatures
+from automodel.fitting.tasks import TASKS
 from automodel.models.encoders.base import Encoder
 from automodel.models.encoders.features import BATCH, Encoding
 from automodel.models.heads import Features
 from automodel.runs.encoders import encoder_device, encoding_for
 from automodel.runs.outcome import Outcome
+from automodel.runs.report.wording import shares_text
 from automodel.runs.settings import Config
 from automodel.serving.stored import Member
 
@@ -46,25 +48,22 @@ class HeadsRun:
         if self.encoder is not None:
             self.encoder.to(self.device)
         features, vocabularies = (self._texts if self.is_text else self._photos)(list(parts.values()), encoding)
-        targets, rows = splits.train.tensors[1].numpy(), len(splits.train)
+        targets, rows = TASKS[splits.task].as_array(splits.train.tensors[1]), len(splits.train)
         options: dict[str, Any] = {"weights": splits.weights, "groups": splits.groups, "order": splits.order}
         options |= {"folds": config.imputation.folds, "seed": config.seed}
         fitted = fit_heads(features[:rows], targets, splits.task, splits.classes, **options)
-        shares = sorted(fitted.model_weights.items(), key=lambda item: -item[1])
-        log.info("The heads are %s.", ", ".join(f"{share:.0%} {name}" for name, share in shares if share))
+        log.info("The heads are %s.", shares_text(fitted.model_weights))
 
         inputs = fitted.model.inputs(features).split(list(map(len, parts.values())))
         parts = {name: TensorDataset(x, part.tensors[1]) for (name, part), x in zip(parts.items(), inputs, strict=True)}
         about = {"encoder": self.encoder and self.encoder.description()}
         # Without names for the features, the report fits no linear model to them. The heads hold the best one.
         source = replace(splits.source, inputs=splits.source.inputs | about, feature_names=())
-        imputation = fitted.imputation
         final = Member(fitted.model.state_dict() | vocabularies, **fitted.units)
         return Outcome(
             final,
             {"model_weights": fitted.model_weights, "seconds": time.perf_counter() - start, **about},
-            imputation,
-            regions=imputation.regions(None, splits.weights, splits.groups),
+            fitted.imputation,
             device=self.device,
             encoded=replace(splits, **parts, source=source, scoring=None),
             encoder=self.encoder,

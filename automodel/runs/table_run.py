@@ -14,6 +14,7 @@ from automodel.estimators.tabular.ensemble import fit_ensemble
 from automodel.estimators.tabular.networks import NetworkOptions, find_device
 from automodel.imputation.execution.cluster import check_scheduler, on_cluster
 from automodel.runs.outcome import Outcome
+from automodel.runs.report.wording import shares_text
 from automodel.runs.settings import Config
 from automodel.serving.stored import Member
 
@@ -55,8 +56,7 @@ class TableRun:
                 n_jobs=config.imputation.n_jobs,
                 on_progress=lambda share: bar.update(task, completed=share),
             )
-        shares = sorted(fitted.model_weights.items(), key=lambda item: -item[1])
-        log.info("The ensemble is %s.", ", ".join(f"{share:.0%} {kind}" for kind, share in shares if share))
+        log.info("The ensemble is %s.", shares_text(fitted.model_weights))
         final = Member(fitted.model.state_dict(), fitted.target.centre, fitted.target.unit, fitted.error_scale)
         metrics: dict[str, Any] = {"model_weights": fitted.model_weights, "choices": fitted.choices}
         metrics["seconds"], imputation = time.perf_counter() - start, fitted.imputation

@@ -16,8 +16,9 @@ from automodel.arrays import Array
 from automodel.data.splits import DataSplits
 from automodel.errors import InputError, check_number
 from automodel.fitting.heads.fit import FOLDS, FittedHeads, fit_heads
+from automodel.fitting.tasks import TASKS
+from automodel.imputation.folding import Folding
 from automodel.imputation.record import WEIGHTS
-from automodel.imputation.splits import Plan, folds_for
 from automodel.integrations.lightning.module import AMModule
 from automodel.integrations.lightning.plain_data import PlainDataModule
 from automodel.integrations.lightning.resuming import Stopwatch
@@ -94,14 +95,13 @@ class TuningRun(NetworkRun):
 
     def _trial(self, features: Features) -> Choice:
         """The whole fit on all but one fold, beside its frozen start."""
-        config, train, forward = self.job.config, self.splits.train, self.splits.order is not None
-        groups = self.splits.order if forward else self.splits.groups
-        plan = Plan(1, folds_for(FOLDS, len(train), groups, forward), (1.0,), seed=config.seed, forward=forward)
-        split = plan.splits(plan.group_codes(len(train), groups), 0, 1.0)[0]
+        config, train, splits = self.job.config, self.splits.train, self.splits
+        everything = np.ones(len(train), bool)
+        split = Folding.of(everything, splits.groups, splits.order, lambda: None, FOLDS, config.seed).splits[0]
         final = self.phases[-1]
         module, callback = copy.deepcopy((self.module, final.callbacks[0]))
         heads = self._start_from(features, split.future, module)
-        known, weights = Subset(train, split.future.tolist()), _take(self.splits.weights, split.future)
+        known, weights = Subset(train, split.future.tolist()), _take(splits.weights, split.future)
         data = PlainDataModule(known, batch_size=final.data.batch_size, seed=config.seed, weights=weights)
         phase = replace(final, name="trial", module=module, data=data, callbacks=[callback])
         trainer = build_trainer(self.job, phase, Stopwatch())
@@ -112,14 +112,14 @@ class TuningRun(NetworkRun):
             held_out = DataLoader(Subset(train, split.held_out.tolist()), BATCH)
             tuned = torch.cat([module.predict_step(batch).cpu() for batch in held_out]).numpy()
         predictions = {FROZEN: heads.predict(features[split.held_out]), TUNED: tuned}
-        targets = train.tensors[1].numpy()[split.held_out]
+        targets = heads.task.as_array(train.tensors[1][split.held_out])
         losses = {name: heads.task.family.held_out_losses(each, targets) for name, each in predictions.items()}
         return trainer.strategy.broadcast(Choice.among(losses, FROZEN))
 
     def _start_from(self, features: Features, rows: Array, module: Any) -> FittedHeads:
         """Fit linear heads to these rows, and make their sum the module's head."""
         splits, seed = self.splits, self.job.config.seed
-        targets = splits.train.tensors[1].numpy()[rows]
+        targets = TASKS[splits.task].as_array(splits.train.tensors[1][rows])
         by_row: dict[str, Any] = {name: _take(getattr(splits, name), rows) for name in ("weights", "groups", "order")}
         heads = fit_heads(features[rows], targets, splits.task, splits.classes, seed=seed, curved=False, **by_row)
         slopes = heads.model.slopes * heads.model.scale[:, None]

@@ -1,8 +1,7 @@
 """A fitted model with its last step, from the model's input to predictions."""
 
 import copy
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
@@ -57,10 +56,3 @@ def find_device(name: str | torch.device) -> torch.device:
 def on_device(model: nn.Module, device: torch.device) -> nn.Module:
     """Move the model. Apple's MPS has no double precision."""
     return (model.float() if device.type == "mps" else model).to(device)
-
-
-@contextmanager
-def cpu_by_default() -> Iterator[None]:
-    """Undo `torch.set_default_device` for this thread. Only if it was used, since undoing slows each call."""
-    with nullcontext() if torch.empty(0).is_cpu else CPU:
-        yield

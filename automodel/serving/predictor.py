@@ -17,8 +17,9 @@ from torch import Tensor, nn
 
 from automodel.arrays import Array
 from automodel.errors import InputError, check_choice, check_number
+from automodel.models.ensemble.devices import without_default_device
 from automodel.serving.inputs import NewData, Reader, Rows, make_reader
-from automodel.serving.model import CPU, FittedModel, cpu_by_default, find_device, on_device
+from automodel.serving.model import CPU, FittedModel, find_device, on_device
 from automodel.serving.stored import BUILDERS, DESCRIPTION, IMPUTERS, WEIGHTS, StoredModel
 
 log = logging.getLogger(__name__)
@@ -50,7 +51,7 @@ class Predictor:
             its name on the model hub. The run's own word is enough only for the encoders in configs/encoder.
     """
 
-    @cpu_by_default()
+    @without_default_device()
     @torch.no_grad()
     def __init__(
         self,
@@ -84,7 +85,7 @@ class Predictor:
         """The names of the classes, or of several labels or numbers, in the outputs' order. One number has none."""
         return list(self._classes)
 
-    @cpu_by_default()
+    @without_default_device()
     def predict(self, data: NewData, level: float = 0.9, interval: str = "conformal", **reading: Any) -> pd.DataFrame:
         """A row for each row or image of `data`, in its order and with its identifiers.
 
@@ -112,17 +113,17 @@ class Predictor:
         theirs = {f"{name} (given)" if name in ours else name: column for name, column in rows.identifiers.items()}
         return pd.DataFrame(theirs | ours, index=data.index if isinstance(data, pd.DataFrame) else None)
 
-    @cpu_by_default()
+    @without_default_device()
     def encode(self, data: NewData, **reading: Any) -> Tensor:
         """The input of `module` and of an export, on the predictor's device, from anything that `predict` takes."""
         return torch.cat([self._placed(batch) for batch in self._read(data, reading).batches])
 
-    @cpu_by_default()
+    @without_default_device()
     def module(self) -> nn.Module:
         """A copy of the model, from what `encode` gives to probabilities, or to numbers in the target's units."""
         return copy.deepcopy(nn.Sequential(self._reader.front, self._final)).eval()
 
-    @cpu_by_default()
+    @without_default_device()
     def export(self, path: str | os.PathLike[str], example: NewData | None = None, **reading: Any) -> None:
         """Write `module` to a file that needs no automodel, once it is seen to predict as `predict` does.
 
@@ -140,12 +141,12 @@ class Predictor:
         about = {"task": self._task.name, "classes": self._classes, **self._reader.description()}
         export_model(here.module(), Path(path).expanduser(), rows, lambda part: here.values([part]), about)
 
-    @cpu_by_default()
+    @without_default_device()
     def values(self, batches: Iterable[Tensor]) -> Array:
         """Class probabilities or numbers, from batches of the model's own input. It runs the final model alone."""
         return np.concatenate([self._final_values(chunk) for chunk in self._chunks(batches)])
 
-    @cpu_by_default()
+    @without_default_device()
     def forecast(self, batches: Iterable[Tensor], level: float, interval: str = "conformal") -> Forecast:
         """As `predict`, but from batches of the model's own input, and in arrays."""
         return self._forecast(batches, level, interval)

@@ -19,7 +19,8 @@ pytestmark = pytest.mark.usefixtures("quick")
 
 
 def write(targets):
-    frame = sales()
+    """The file starts with the earliest day, and is shuffled after that. Returns its rows by their numbers."""
+    frame = sales().sort_values(DAY, key=lambda days: days > days.min(), kind="stable", ignore_index=True)
     frame[[DAY, "price", *targets]].assign(note="as usual").to_csv("sales.csv", index=False)
     return frame.set_axis(frame.index + 2)
 
@@ -31,7 +32,7 @@ def write(targets):
         (["sold", "left"], [*NETWORK, "model=mlp", "model.width=8"]),
         (["sold"], [*NETWORK, "model=linear", "data.val_size=20"]),
         (["busy"], [*NETWORK, "model=linear"]),
-        (["busy"], ["experiment=text", "encoder=none", "data.texts=[note]"]),
+        (["sold"], ["experiment=text", "encoder=none", "data.texts=[note]"]),
     ],
 )
 def test_the_latest_rows_are_tested_and_the_earliest_not_judged(command, request, targets, arguments):
@@ -48,7 +49,7 @@ def test_the_latest_rows_are_tested_and_the_earliest_not_judged(command, request
     assert f"The earliest {early.nunique()} rows have none before them" in words
     assert f"Out of fold {judged.nunique()} " in words
     assert "nan" not in words.lower().split()
-    assert "NaN" not in Path("run/metrics.json").read_text()
+    assert "NaN" not in Path("run/metrics.json").read_text() + Path("run/predictor.json").read_text()
 
 
 def test_the_report_has_the_error_of_repeating_the_last_value(command, undrawn):

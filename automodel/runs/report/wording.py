@@ -34,6 +34,11 @@ def percent(share: float | None) -> str:
     return "under 0.1%" if 0 < share < 0.0005 else f"{round(100 * share, 1):g}%"
 
 
+def shares_text(shares: dict[str, float]) -> str:
+    """As in "75% networks, 25% trees"."""
+    return ", ".join(f"{share:.0%} {name}" for name, share in sorted(shares.items(), key=lambda one: -one[1]) if share)
+
+
 def with_margin(value: float, margin: float, is_share: bool) -> tuple[str, str]:
     """A figure and its margin of error, which is left out where it is next to nothing."""
     if is_share:

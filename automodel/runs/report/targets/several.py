@@ -11,11 +11,12 @@ from matplotlib.figure import Figure
 from torch.utils.data import TensorDataset
 
 from automodel.arrays import Array
+from automodel.fitting.tasks.base import OneTarget
 from automodel.runs.report import figures
 from automodel.runs.report.estimates import Estimate, Measure
 from automodel.runs.report.targets.base import Followed, TargetPart
 from automodel.runs.report.targets.classes import AUC, ClassesPart
-from automodel.runs.report.targets.numbers import R_SQUARED, NumbersPart
+from automodel.runs.report.targets.numbers import MAE, R_SQUARED, RMSE, NumbersPart
 from automodel.serving.predictor import Forecast
 from automodel.uncertainty.several import as_two_classes
 
@@ -37,23 +38,20 @@ class SeveralPart(TargetPart):
 
     @cached_property
     def parts(self) -> list[Any]:
-        splits, parts = self.splits, []
-        each = self.task.each(self.values, self.region, self.targets)
-        for name, one, known in zip(splits.source.class_names, each, splits.train.tensors[1].T, strict=True):
-            tested = torch.from_numpy(one.targets)
-            alone = replace(
-                splits,
-                train=TensorDataset(splits.train.tensors[0], known.to(tested.dtype)),
-                test=TensorDataset(splits.test.tensors[0], tested),
-                classes=one.predictions[0].size,
-                source=replace(splits.source, target=name, class_names=(f"not {name}", name)),
-            )
-            forecast = Forecast(one.predictions, one.region)
-            regions = self.findings.regions and self.findings.regions.parts[len(parts)]  # type: ignore[attr-defined]
-            parts.append(
-                self.single(replace(self.findings, splits=alone, task=one.task, forecast=forecast, regions=regions))
-            )
-        return parts
+        return [self._alone(*one) for one in enumerate(self.task.each(self.values, self.region, self.targets))]
+
+    def _alone(self, place: int, one: OneTarget) -> TargetPart:
+        splits, name, tested = self.splits, self.splits.source.class_names[place], torch.from_numpy(one.targets)
+        alone = replace(
+            splits,
+            train=TensorDataset(splits.train.tensors[0], splits.train.tensors[1][:, place].to(tested.dtype)),
+            test=TensorDataset(splits.test.tensors[0], tested),
+            classes=one.predictions[0].size,
+            source=replace(splits.source, target=name, class_names=(f"not {name}", name)),
+        )
+        forecast, joined = Forecast(one.predictions, one.region), self.findings.regions
+        regions = joined and joined.parts[place]  # type: ignore[attr-defined]
+        return self.single(replace(self.findings, splits=alone, task=one.task, forecast=forecast, regions=regions))
 
     def guess(self) -> Array:
         means = np.average(self.splits.train.tensors[1].double().numpy(), 0, self.splits.weights)
@@ -129,9 +127,8 @@ class SeveralNumbersPart(SeveralPart):
 
     def measure(self, values: Array) -> dict[Measure, Estimate]:
         squared = self.task.row_scores(values, self.targets)[self.task.score_name]
-        return {RELATIVE_RMSE: Estimate.mean(squared, self.weights).root()} | self._mean_of(
-            R_SQUARED, MEAN_R_SQUARED, values
-        )
+        found = {RELATIVE_RMSE: Estimate.mean(squared, self.weights).root()}
+        return found | self._mean_of(R_SQUARED, MEAN_R_SQUARED, values)
 
     def errors(self, values: Array, targets: Array) -> Array:
         return self.task.robust_losses(values, targets)
@@ -149,18 +146,17 @@ class SeveralNumbersPart(SeveralPart):
 
     @cached_property
     def hardest_first(self) -> list[NumbersPart]:
+        """By their errors in standard deviations."""
         return sorted(self.parts, key=lambda part: -part.task.scores(part.values, part.targets)["loss"])
 
     def by_number(self) -> Iterator[dict[str, Any]]:
         """Figures for each number, in its own units."""
         for place, part in enumerate(self.parts):
-            (error, root, *explained), (guessed, *_) = (
-                part.measure(one).values() for one in (part.values, part.guess())
-            )
+            found, guessed = part.measure(part.values), part.measure(part.guess())
             yield {
                 "name": part.splits.source.target,
-                "errors": [error.value, guessed.value, root.value],
-                "explained": explained[0].value if explained else None,
+                "errors": [found[MAE].value, guessed[MAE].value, found[RMSE].value],
+                "explained": found[R_SQUARED].value if R_SQUARED in found else None,
                 "coverage": self.coverage(place),
                 "width": None if self.region is None else part.typical_width(),
             }
