@@ -1,13 +1,6 @@
-"""Tiny examples of all that users store. `python -m tests.runs.stored.examples NAME` packs today's as NAME.zip.
+"""Tiny examples of run folders, caches and checkpoints."""
 
-An archive is never made again once it is released: it stands for the files that users hold.
-"""
-
-import contextlib
 import json
-import sys
-import tempfile
-import zipfile
 from pathlib import Path
 
 import torch
@@ -80,18 +73,3 @@ def write_examples():
 def take_step(am, weight):
     weight.grad = torch.zeros_like(weight)
     am.step(lambda: weight.square().sum())
-
-
-def main(name):
-    archive = Path(__file__).resolve().with_name(f"{name}.zip")
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        Path("expected.json").write_text(json.dumps(write_examples()))
-        with zipfile.ZipFile(archive, "x", zipfile.ZIP_DEFLATED) as packed:
-            for path in sorted(Path().rglob("*")):
-                # The report and the curves are large, and nothing reads them back.
-                if path.is_file() and not {"tensorboard", "report.html", ".lock"} & set(path.parts):
-                    packed.write(path)
-
-
-if __name__ == "__main__":
-    main(sys.argv[1])

@@ -1,14 +1,8 @@
-"""Pickled estimators, and runs that were cut short. Only public names are used, so that any release can write them.
-
-From a checkout of that release: `PYTHONPATH=. python path/to/more_examples.py NAME` packs them as NAME.more.zip.
-"""
+"""Pickled estimators, and runs that were cut short."""
 
 import contextlib
-import json
 import pickle
-import sys
 import tempfile
-import zipfile
 from pathlib import Path
 from unittest import mock
 
@@ -84,13 +78,3 @@ def write_examples():
             call_command(train, *arguments, "imputation.cache_dir=cache")
             expected[name] = final_weights(name)
     return expected
-
-
-if __name__ == "__main__":
-    archive = Path(__file__).resolve().with_name(f"{sys.argv[1]}.more.zip")
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        Path("expected.json").write_text(json.dumps(write_examples()))
-        with zipfile.ZipFile(archive, "x", zipfile.ZIP_DEFLATED) as packed:
-            for path in sorted(Path().rglob("*")):
-                if path.is_file() and not {"tensorboard", ".lock"} & set(path.parts):
-                    packed.write(path)

@@ -1,14 +1,7 @@
-"""The table model's runs and pickles, and caches that hold trials. Version 1 had none of these.
+"""The table model's runs and pickles, and caches that hold trials. Version 1 had none of these."""
 
-From a checkout of a release: `PYTHONPATH=. python path/to/table_examples.py NAME` packs them as NAME.tables.zip.
-"""
-
-import contextlib
 import json
 import pickle
-import sys
-import tempfile
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -75,13 +68,3 @@ def write_examples():
         Path(f"{target}.pickle").write_bytes(pickle.dumps(estimator))
         expected[f"{target}.pickle"] = answers(estimator)
     return expected | {kind: cached_data(kind).imputation.predictions.tolist() for kind in ("table", "images")}
-
-
-if __name__ == "__main__":
-    archive = Path(__file__).resolve().with_name(f"{sys.argv[1]}.tables.zip")
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        Path("expected.json").write_text(json.dumps(write_examples()))
-        with zipfile.ZipFile(archive, "x", zipfile.ZIP_DEFLATED) as packed:
-            for path in sorted(Path().rglob("*")):
-                if path.is_file() and not {"tensorboard", "report.html", ".lock"} & set(path.parts):
-                    packed.write(path)

@@ -1,8 +1,6 @@
 """What any release stored still opens whole, and what a newer one stored is refused."""
 
-import json
 import re
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -11,18 +9,14 @@ import pytest
 import torch
 
 from automodel import AMCallback, AMModule, InputError, Predictor, Regularizer
+from tests.runs.stored.archives import each_release
 from tests.runs.stored.examples import REGULARIZERS, RUNS, arguments, cached_data, take_step
 from tests.toys import Host, assert_identical, line, loader, regressor, trainer
 
 NEWER = "written by a newer automodel.*Upgrade"
 pytestmark = pytest.mark.usefixtures("undrawn")
-
-
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("v?.zip")), ids=lambda path: path.stem)
-def expected(request):
-    with zipfile.ZipFile(request.param) as archive:
-        archive.extractall()
-    return json.loads(Path("expected.json").read_text())
+expected = each_release("")
+newest = each_release("", newest_only=True)
 
 
 def as_lists(strengths):
@@ -61,7 +55,8 @@ def test_an_unfinished_run_resumes_from_its_checkpoint(expected, command, name):
     [("seed=1", "seed"), ("recipe.every=3", "recipe.every"), ("data.texts=[town]", "data.texts"), ("", "data.content")],
 )
 def test_another_run_is_not_taken_for_an_old_one(expected, command, capsys, change, key):
-    Path("shop.csv").write_text(Path("shop.csv").read_text().replace("1596.9", "1597"))
+    if not change:
+        Path("shop.csv").write_text(Path("shop.csv").read_text().replace("1596.9", "1597"))
     with pytest.raises(SystemExit):
         command(*arguments("numbers"), *change.split())
     assert re.findall(r"^  (\S+): .* there", capsys.readouterr().err, re.MULTILINE) == [key]
@@ -97,7 +92,7 @@ def test_a_regularizer_goes_on_as_if_unbroken(expected, name):
     np.testing.assert_allclose(am.strengths()[0], expected[name], rtol=1e-5)
 
 
-def test_a_newer_cache_is_refused_and_left_alone(expected):
+def test_a_newer_cache_is_refused_and_left_alone(newest):
     for path in Path("cache").iterdir():
         np.savez(path, version=99, unheard_of=1)
     with pytest.raises(InputError, match=NEWER):
@@ -106,7 +101,7 @@ def test_a_newer_cache_is_refused_and_left_alone(expected):
 
 
 @pytest.mark.parametrize("part", [[], ["regularizer"]])
-def test_a_newer_checkpoint_is_refused(expected, part):
+def test_a_newer_checkpoint_is_refused(newest, part):
     state = checkpoint = torch.load("callback.ckpt", weights_only=True)
     for key in ("callbacks", "AMCallback", *part):
         state = state[key]
@@ -117,7 +112,7 @@ def test_a_newer_checkpoint_is_refused(expected, part):
 
 
 @pytest.mark.parametrize("file", ["config.yaml", "metrics.json", "predictor.json"])
-def test_a_newer_run_folder_is_refused_and_left_alone(expected, command, capsys, file):
+def test_a_newer_run_folder_is_refused_and_left_alone(newest, command, capsys, file):
     Path("numbers/report.html").touch()
     Path("numbers", file).write_text('{"version": 99}')
     if file == "predictor.json":

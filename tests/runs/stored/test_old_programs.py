@@ -1,8 +1,6 @@
 """A release's import paths, pickled estimators and unfinished runs work in every later one."""
 
-import json
 import pickle
-import zipfile
 from importlib import import_module
 from pathlib import Path
 
@@ -11,16 +9,11 @@ import pytest
 
 import automodel
 from automodel.compat.names import MOVED
+from tests.runs.stored.archives import each_release
 from tests.runs.stored.more_examples import RUNS, answers, final_weights
 
 pytestmark = pytest.mark.usefixtures("undrawn")
-
-
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.more.zip")), ids=lambda path: path.stem)
-def expected(request):
-    with zipfile.ZipFile(request.param) as archive:
-        archive.extractall()
-    return json.loads(Path("expected.json").read_text())
+expected = each_release(".more")
 
 
 @pytest.mark.parametrize("used", ["", "used-"])

@@ -1,8 +1,6 @@
 """The table model's runs and pickles, and caches that hold trials, as a release stored them."""
 
-import json
 import pickle
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +8,11 @@ import pandas as pd
 import pytest
 
 from automodel import Predictor
+from tests.runs.stored.archives import each_release
 from tests.runs.stored.table_examples import RUNS, answers, cached_data
 
 pytestmark = pytest.mark.usefixtures("undrawn")
-
-
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.tables.zip")), ids=lambda path: path.stem)
-def expected(request):
-    with zipfile.ZipFile(request.param) as archive:
-        archive.extractall()
-    return json.loads(Path("expected.json").read_text())
+expected = each_release(".tables")
 
 
 @pytest.mark.parametrize("name", RUNS)
