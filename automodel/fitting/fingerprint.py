@@ -17,8 +17,9 @@ from automodel.fitting.fields import call_model
 from automodel.fitting.imputer import NetworkImputer, fresh_model
 from automodel.fitting.randomness import forked_randomness
 from automodel.fitting.regularizers.augmentation import Transform, try_transform
-from automodel.fitting.rows import hash_tensor, model_inputs
+from automodel.fitting.rows import model_inputs
 from automodel.fitting.traces import preserved_state
+from automodel.models.hashing import hash_tensor
 
 # Raise this when a change to the training loop or a regulariser changes its results, so that no fold outlives it.
 REVISION = 2

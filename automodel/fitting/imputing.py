@@ -85,7 +85,8 @@ class Imputing:
 
     def _like_final(self, trials: Trials, mix: Mix, found: Imputation) -> Imputation | None:
         """From the winner's trials. The imputers may be held back more, and their average is less sure of itself."""
-        if (held_out := trials.held_out_by(mix)) is None:
+        # In time, regions must allow for the folds that went worst, which the trials may not include.
+        if self.plan.forward or (held_out := trials.held_out_by(mix)) is None:
             return None
         rows, predictive = held_out
         # A set need not hold a wrong label.

@@ -15,6 +15,7 @@ from automodel.arrays import Array
 from automodel.errors import NO_MASKS, InputError
 from automodel.fitting.randomness import forked_randomness, random_state_digest
 from automodel.imputation.weights import drawn_rows
+from automodel.models.hashing import hash_tensor
 
 CHUNK, PROBE_ROWS = 256, 4
 MAX_HELD_BYTES = 2 << 30
@@ -195,10 +196,3 @@ def _check_finite(tensor: Tensor, start: int, name: str, part: str) -> None:
         row, *place = (~finite).nonzero()[0].tolist()
         column = f", in column {place[0]} of its {part}" if len(place) == 1 else ""
         raise InputError(f"Row {start + row} of the {name} holds NaN or infinity{column}. Fill in or remove it first.")
-
-
-def hash_tensor(digest: "hashlib.blake2b", tensor: Tensor) -> None:
-    """Add a tensor's type, shape and values to a digest."""
-    digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
-    flat = tensor.detach().cpu().reshape(-1)
-    digest.update(flat.clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy().data)

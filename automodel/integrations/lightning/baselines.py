@@ -11,8 +11,9 @@ from torch.optim import Optimizer
 from automodel.errors import check_choice, check_integer, check_number
 from automodel.estimation.kernels import add_penalty
 from automodel.estimation.penalties import DIRECTIONS
+from automodel.estimation.scaling import temporarily_unscaled
 from automodel.fitting.parameters import Predicate, is_matrix
-from automodel.integrations.lightning.callback.future_gradient import unscaled_gradients
+from automodel.integrations.lightning.callback.future_gradient import scaler_of
 
 
 class FixedPenalty(L.Callback):
@@ -28,7 +29,7 @@ class FixedPenalty(L.Callback):
         self._strength = torch.tensor(self._value, device=pl_module.device)
 
     def on_before_optimizer_step(self, trainer: L.Trainer, pl_module: L.LightningModule, optimizer: Optimizer) -> None:
-        with unscaled_gradients(trainer, optimizer, self._parameters):
+        with temporarily_unscaled(self._parameters, scaler_of(trainer)):
             for parameter in self._parameters:
                 add_penalty(parameter, self._strength, self._direction)
 

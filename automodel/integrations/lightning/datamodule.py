@@ -249,7 +249,8 @@ class AMDataModule(PlainDataModule):
             workers = self._num_workers if self._n_jobs == 1 and self._scheduler is None else 0
             fingerprint = Fingerprint.of(imputing.imputer, workers, self._transform, self._regularizers.values())
             cache = FoldCache(self._cache_dir, repr(fingerprint), self._task.family)
-            known = stored_imputation(cache, fingerprint, imputing) if self._encoder is None else None
+            if self._encoder is None and not self._plan.forward:
+                known = stored_imputation(cache, fingerprint, imputing)
         visible = self.trainer is None or self.trainer.progress_bar_callback is not None
         if self._encoder is not None:
             known = self._impute_by_encoder(imputing, on_fold, visible)
