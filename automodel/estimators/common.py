@@ -1,4 +1,4 @@
-"""What the estimators share: seeds, the rows' weights and groups, and results that do not depend on `n_jobs`."""
+"""What the estimators share: seeds, the rows that count, and results that do not depend on `n_jobs`."""
 
 import warnings
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from automodel.arrays import Array
 from automodel.errors import InputError
 from automodel.imputation.repeats import group_repeats
 from automodel.imputation.splits import check_groups
-from automodel.uncertainty.conformal import relative_weights
+from automodel.imputation.weights import check_weights
 
 RECIPES = ("fast", "paper")
 
@@ -32,22 +32,6 @@ def check_rows(rows: int, least: int) -> None:
     """Refuse data that is too small for folds."""
     if rows < least:
         raise InputError(f"Too few rows: got {rows} sample(s), and at least {least} are needed to hold some out.")
-
-
-def check_weights(sample_weight: ArrayLike | None, rows: int) -> Array:
-    """A weight for each row. Only their ratios matter, so the positive ones are scaled to a mean of 1."""
-    try:
-        weights = np.asarray(1.0 if sample_weight is None else sample_weight, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"sample_weight must hold numbers ({error}).") from error
-    if weights.shape not in ((), (rows,)):
-        raise InputError(f"sample_weight has shape {weights.shape}, for {rows} rows. Give one weight for each row.")
-    weights = np.broadcast_to(weights, rows)
-    if (bad := ~np.isfinite(weights) | (weights < 0)).any():
-        raise InputError(f"sample_weight is {weights[bad][0]} in row {bad.argmax()}. Give finite weights of 0 or more.")
-    if not weights.any():
-        raise InputError("Every sample_weight is zero. Give at least some rows a positive weight.")
-    return relative_weights(weights / weights.max(), rows)
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ def impute_with(
         cached_seconds=fitter.cached_seconds,
         models=tuple(model for one in rounds for model in one.models if model),
     )
-    return ForwardImputation.around(found, judged, targets)
+    return ForwardImputation.around(found, [split.held_out for split in first[0]], targets)
 
 
 def impute_and_stack(
@@ -88,9 +88,8 @@ def impute_and_stack(
     fitted, judged = fitter.rounds(splits), judged_rows(splits[0], len(targets))
     rounds = tuple(stack([one.predictive for one in fitted]))
     models = tuple(model for one in fitted for model in one.models if model)
-    return ForwardImputation.around(
-        Imputation.from_rounds(rounds, targets[judged], plan, models=models), judged, targets
-    )
+    found = Imputation.from_rounds(rounds, targets[judged], plan, models=models)
+    return ForwardImputation.around(found, [split.held_out for split in splits[0]], targets)
 
 
 def _cdf_values(predictive: Predictive, targets: Array, plan: Plan) -> Array:

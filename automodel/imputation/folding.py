@@ -10,13 +10,11 @@ from numpy.typing import ArrayLike
 
 from automodel.arrays import Array
 from automodel.errors import InputError
-from automodel.imputation.forward import ForwardImputation
+from automodel.imputation.forward import NEGLIGIBLE, ForwardImputation
 from automodel.imputation.predictive import Predictive
 from automodel.imputation.record import Imputation
 from automodel.imputation.splits import Plan, Split, check_groups, folds_for
 from automodel.imputation.times import time_ranks
-
-UNFORESEEN = 1e-6  # the share of its weight that such a row keeps, in case there are no others
 
 
 @dataclass(frozen=True)
@@ -63,10 +61,11 @@ class Folding:
 
         That model stands in for the folds where a row is not counted. In time it cannot, having seen later rows.
         """
-        judged = np.isin(np.arange(len(targets)), np.flatnonzero(self.counted)[self.judged])
+        places = np.flatnonzero(self.counted)
+        judged = np.isin(np.arange(len(targets)), places[self.judged])
         found = Imputation.from_rounds([held_out], targets[judged], self.plan)
         if self.plan.forward:
-            return ForwardImputation.around(found, judged, targets)
+            return ForwardImputation.around(found, [places[split.held_out] for split in self.splits], targets)
         return found if judged.all() else found.with_uncounted_rows(judged, final(~judged), targets)
 
 
@@ -79,5 +78,5 @@ def foreseeable(columns: Array, weights: Array, folds: Iterable[tuple[Array, Arr
     weights = weights.copy()
     for earlier, later in folds:
         is_new = (np.ptp(columns[earlier], axis=0) == 0) & (columns[later] != columns[earlier[0]])
-        weights[later[is_new.any(axis=1)]] *= UNFORESEEN
+        weights[later[is_new.any(axis=1)]] *= NEGLIGIBLE
     return weights

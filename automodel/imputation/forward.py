@@ -1,5 +1,6 @@
 """The imputation of rows in time, whose first block has nothing before it to be predicted from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -11,26 +12,34 @@ from automodel.arrays import Array
 from automodel.imputation.posterior import LabelPosterior
 from automodel.imputation.predictive import Predictive
 from automodel.imputation.record import Imputation
-from automodel.uncertainty.conformal import RegionCalibration
+from automodel.uncertainty.conformal import RegionCalibration, relative_weights
 from automodel.uncertainty.shift import UsualPredictions
 
 TOO_EARLY = "too early to judge"
+NEGLIGIBLE = 1e-6  # A row with this share of its weight counts only where there are no others.
 
 
 @dataclass(frozen=True)
 class ForwardImputation(Imputation):
-    """It speaks of the `judged` rows alone. The others' `predictions` are NaN, and their targets are trusted."""
+    """It speaks of the `judged` rows alone. The others' `predictions` are NaN, and their targets are trusted.
+
+    `folds` has the number of the fold that held each judged row out.
+    """
 
     judged: Array = field(kw_only=True, repr=False)
+    folds: Array = field(kw_only=True, repr=False)
 
     @classmethod
-    def around(cls, later: Imputation, judged: Array, targets: Array) -> Imputation:
-        """From the imputation of the rows in the mask `judged`, and all rows' `targets`."""
-        if judged.all():
+    def around(cls, later: Imputation, held_out: Sequence[Array], targets: Array) -> Imputation:
+        """From the imputation of the rows that the folds `held_out`, and all rows' `targets`."""
+        folds = np.full(len(targets), -1)
+        for fold, rows in enumerate(held_out):
+            folds[rows] = fold
+        if (judged := folds >= 0).all():
             return later
         early = np.count_nonzero(~judged)
         unknown = later.rounds[0].changed(lambda values: np.full((early, *values.shape[1:]), np.nan, values.dtype))
-        return cls(**_fields(later.with_uncounted_rows(judged, unknown, targets)), judged=judged)
+        return cls(**_fields(later.with_uncounted_rows(judged, unknown, targets)), judged=judged, folds=folds)
 
     @cached_property
     def later(self) -> Imputation:
@@ -39,9 +48,9 @@ class ForwardImputation(Imputation):
         return replace(Imputation(**_fields(self)), targets=self.targets[self.judged], rounds=rounds, weights=None)
 
     def with_uncounted_rows(self, counted: Array, others: Predictive, targets: Array) -> "ForwardImputation":
-        judged = ~counted
-        judged[counted] = self.judged
-        return replace(super().with_uncounted_rows(counted, others, targets), judged=judged)
+        judged, folds = ~counted, np.zeros(len(counted), int)
+        judged[counted], folds[counted] = self.judged, self.folds
+        return replace(super().with_uncounted_rows(counted, others, targets), judged=judged, folds=folds)
 
     @property
     def label_posterior(self) -> LabelPosterior | None:
@@ -62,8 +71,17 @@ class ForwardImputation(Imputation):
     def regions(
         self, features: Any = None, weights: Array | None = None, groups: Array | None = None, disagreement: Any = 0.0
     ) -> RegionCalibration:
-        features, weights, groups = (None if one is None else one[self.judged] for one in (features, weights, groups))
-        return self.later.regions(features, weights, groups, disagreement)
+        """Calibrated on the worse half of the folds, since the future is seldom as kind as the past was on average.
+
+        Widths do not follow the `features`, from which they would learn in which periods the errors were large.
+        """
+        later, folds = self.later, self.folds[self.judged]
+        weights = relative_weights(weights, len(self.judged))[self.judged]
+        losses = later.rounds[0].held_out_losses(later.predictions, later.targets)
+        means = np.bincount(folds, weights * losses) / np.bincount(folds, weights).clip(min=NEGLIGIBLE)
+        is_worse = np.isin(folds, np.argsort(-means)[: max(1, len(means) // 2)])
+        groups = None if groups is None else groups[self.judged]
+        return later.regions(None, weights * np.where(is_worse, 1, NEGLIGIBLE), groups, disagreement)
 
     def label_issues(self) -> pd.DataFrame:
         issues = self.later.label_issues()

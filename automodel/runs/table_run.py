@@ -11,8 +11,9 @@ from automodel.data.splits import DataSplits
 from automodel.defaults import ENSEMBLE
 from automodel.errors import InputError, check_integer, unknown
 from automodel.estimators.tabular.ensemble import fit_ensemble
-from automodel.estimators.tabular.networks import NetworkOptions, find_device
+from automodel.estimators.tabular.networks import NetworkOptions
 from automodel.imputation.execution.cluster import check_scheduler, on_cluster
+from automodel.models.ensemble.devices import find_device
 from automodel.runs.outcome import Outcome
 from automodel.runs.report.wording import shares_text
 from automodel.runs.settings import Config

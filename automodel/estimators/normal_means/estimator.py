@@ -14,12 +14,13 @@ from sklearn.utils.validation import check_is_fitted
 from automodel.arrays import Array
 from automodel.compat.pickles import normal_means_state
 from automodel.errors import InputError, check_choice, check_number
-from automodel.estimators.common import RECIPES, check_rows, check_weights, draw_seed, single_threaded
+from automodel.estimators.common import RECIPES, check_rows, draw_seed, single_threaded
 from automodel.estimators.normal_means.mixture import Mixture, Observations
 from automodel.estimators.normal_means.smoothing import atom_widths
 from automodel.imputation.engine import impute
 from automodel.imputation.predictive import Predictive
 from automodel.imputation.splits import Plan, Split, folds_for
+from automodel.imputation.weights import check_weights
 from automodel.seeds import derive_seed
 from automodel.uncertainty.conformal import effective_rows
 from automodel.uncertainty.mixture import mixture_interval

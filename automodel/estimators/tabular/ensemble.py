@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,20 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from automodel.arrays import Array
-from automodel.estimators.common import check_rows, check_weights, single_threaded
+from automodel.estimators.common import check_rows, single_threaded
 from automodel.estimators.tabular.boosting import boosting_candidates
-from automodel.estimators.tabular.forest import forest_candidate
 from automodel.estimators.tabular.kernel import kernel_candidate
 from automodel.estimators.tabular.networks import Design, Entry, NetworkOptions, designs_for, race_networks
-from automodel.estimators.tabular.problem import Candidate, Fold, Problem
-from automodel.estimators.tabular.stacking import assemble, stacked_losses
+from automodel.estimators.tabular.posing import pose
+from automodel.estimators.tabular.problem import Fold, Problem
+from automodel.estimators.tabular.stacking import assemble
 from automodel.estimators.tabular.targets import TARGETS, Target
 from automodel.fitting.tasks import task_for
 from automodel.imputation.folding import Folding
 from automodel.imputation.predictive import Predictive
 from automodel.imputation.record import Imputation
 from automodel.imputation.repeats import group_repeats
+from automodel.imputation.weights import check_weights
 from automodel.models.ensemble.devices import without_default_device
 from automodel.models.ensemble.model import Ensemble
 from automodel.models.ensemble.precision import without_autocast
@@ -32,7 +33,6 @@ from automodel.seeds import derive_seed
 from automodel.selection.chooser import Choice
 
 FOLDS = 5
-TRIAL_LENGTH = 0.3
 DISAGREEMENT_ROWS = 1000
 NETWORKS_SHARE = 0.5  # of a typical fit's time, for the progress bar
 
@@ -46,8 +46,9 @@ class FittedEnsemble:
         error_scale: For each number, the root mean square of those predictions' errors.
         disagreement: For each number, the variance among the folds' networks, which their average does not have.
         model_weights: How much each kind of model counts. They sum to 1.
-        choices: For the "penalty" and a skewed "target": what was `chosen`, and each option's `held_out_loss`.
+        choices: For the "penalty", and whatever `pose` tried: what was `chosen`, and each option's `held_out_loss`.
         strengths: The λ of each layer in the best network, if that one is penalised.
+        folding: Which rows each fold held out.
     """
 
     model: Ensemble
@@ -83,11 +84,11 @@ def fit_ensemble(
     """Fit each kind of model on the same folds, and average them by how well they predict the rows held out.
 
     `features` are in single precision, without gaps. Without a `task`, `targets` are class indices, or numbers if
-    `outputs` is 1 or they have several columns. With an `order` in time, the folds run forward.
+    `outputs` is 1. With an `order` in time, the folds run forward.
     If some features were learnt from the targets, `fold_features(rows)` gives every row's features as learnt from those
     rows alone, so that no held-out target reaches a fold's models.
     """
-    kind = TARGETS[task or ("classification" if outputs > targets.ndim == 1 else task_for("regression", targets))]
+    kind = TARGETS[task_for(task or ("regression" if outputs == 1 else "classification"), targets)]
     targets, weights = targets.astype(kind.dtype), check_weights(weights, len(targets))
     counted = weights > 0
     check_rows(int(counted.sum()), 3)
@@ -97,7 +98,9 @@ def fit_ensemble(
     fits = _folds(known, folding, scaler, fold_features)
     problem = Problem(target, targets[counted], weights[counted], *fits, folding.plan.forward)
 
-    problem, forest, scale_choice = _choose_scale(problem, options, n_jobs)
+    problem, forest, made = pose(problem, folding.codes, options, n_jobs)
+    if problem.within_range:
+        scaler = RobustScaler(**scaler.arrays(), limits=problem.whole.input_range())
     designs = designs_for(problem, options.multiples)
     entries = race_networks(problem, options, designs, lambda share: on_progress(NETWORKS_SHARE * share))
     candidates = [*(entry.candidate for entry in entries.values()), forest]
@@ -115,7 +118,7 @@ def fit_ensemble(
 
     imputation = folding.imputation(target.predictive(predictions, error_scale), targets, final)
     penalty_choice, strengths = _choose_penalty(problem, entries)
-    made = {"penalty": penalty_choice, "target": scale_choice}
+    made = {"penalty": penalty_choice, **made}
     choices = {name: _in_units(choice, target) for name, choice in made.items() if len(choice.held_out_loss) > 1}
     sample = torch.tensor(known[:: math.ceil(len(known) / DISAGREEMENT_ROWS)])
     disagreement = 0.0 if problem.forward else target.unit**2 * model.disagreement(sample)
@@ -137,23 +140,6 @@ def _folds(
 
     folds = [Fold(inputs_given(split.future), split.future, split.held_out, split.seed) for split in folding.splits]
     return folds, Fold(inputs, everything, everything[:0], derive_seed(folding.plan.seed, "all rows"))
-
-
-def _choose_scale(problem: Problem, options: NetworkOptions, n_jobs: int | None) -> tuple[Problem, Candidate, Choice]:
-    """The problem on the best scale for its target, its extra trees, and that choice.
-
-    Where there are several scales, each is tried with the extra trees and a short run of the networks.
-    """
-    problems = {name: replace(problem, target=one) for name, one in problem.target.scales(problem.targets).items()}
-    forests = {name: forest_candidate(posed, n_jobs) for name, posed in problems.items()}
-
-    def trial(name: str) -> Array:
-        designs = designs_for(problem, [min(options.multiples)])
-        entries = race_networks(problems[name], replace(options, length=TRIAL_LENGTH), designs)
-        return stacked_losses(problem, [forests[name], *(entry.candidate for entry in entries.values())])
-
-    choice = problem.choose({name: trial(name) if len(problems) > 1 else forests[name].losses for name in problems})
-    return problems[choice.chosen], forests[choice.chosen], choice
 
 
 def _choose_penalty(problem: Problem, entries: Mapping[Design, Entry]) -> tuple[Choice, dict[str, Tensor]]:

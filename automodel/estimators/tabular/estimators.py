@@ -22,7 +22,7 @@ from automodel.data.tables.encoding import MAX_NUMBERS
 from automodel.data.tables.frames import LearntFrame, learn_frame
 from automodel.data.text import listed
 from automodel.errors import InputError
-from automodel.estimators.common import check_rows, check_weights, draw_seed
+from automodel.estimators.common import check_rows, draw_seed
 from automodel.estimators.inputs import (
     as_classes,
     as_flags,
@@ -35,7 +35,7 @@ from automodel.estimators.inputs import (
     several_targets,
 )
 from automodel.estimators.tabular.ensemble import fit_ensemble
-from automodel.estimators.tabular.networks import NetworkOptions, find_device
+from automodel.estimators.tabular.networks import NetworkOptions
 from automodel.estimators.tabular.targets import TARGETS
 from automodel.estimators.tabular.texts import TextModel
 from automodel.fitting.heads.imputing import AnyEncoder, check_encoder
@@ -43,19 +43,30 @@ from automodel.fitting.heads.targets import as_columns
 from automodel.fitting.tasks import TASKS, make_task, task_for
 from automodel.imputation.splits import check_groups
 from automodel.imputation.times import time_ranks
+from automodel.imputation.weights import check_weights
+from automodel.models.ensemble.devices import find_device
 from automodel.uncertainty.conformal import RegionCalibration
 
 TEXT = "text"  # the name of the column that a list of strings is
 
 
 class _TableEstimator(BaseEstimator):
-    random_state: Any
-    n_jobs: int | None
-    device: str
     _task_name: str
     encoder: AnyEncoder | None = None
     _columns = None
     _text_model: TextModel | None = None
+
+    def __init__(
+        self,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        device: str = "auto",
+        encoder: AnyEncoder | None = None,
+    ) -> None:
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.device = device
+        self.encoder = encoder
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -197,11 +208,8 @@ class AMClassifier(ClassifierMixin, _TableEstimator):
         device: str = "auto",
         encoder: AnyEncoder | None = None,
     ) -> None:
+        super().__init__(random_state, n_jobs, device, encoder)
         self.class_weight = class_weight
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.device = device
-        self.encoder = encoder
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -288,36 +296,12 @@ class AMClassifier(ClassifierMixin, _TableEstimator):
 class AMRegressor(RegressorMixin, _TableEstimator):
     """Predicts one number or several from a table, with nothing to tune.
 
-    The model is that of `AMClassifier`. A skewed target is fitted on a log scale if held-out rows favour that; the
-    prediction is always a mean, in the target's own units.
-
-    Args:
-        random_state: Decides the folds and the starting weights, as in scikit-learn.
-        n_jobs: How many folds' trees to fit at once, as in joblib. It does not change the result.
-        device: Where the networks are trained: "cpu", "cuda", or "auto" for a CUDA GPU if there is one.
-        encoder: A pretrained model for the columns of text: "minilm" for English, "multilingual", a model hub's name,
-            a folder, or a function from a list of strings to their features. See docs/photos-and-text.md.
-
-    Attributes:
-        model_weights_: How much each kind of model counts.
-        choices_: What the folds chose, with each option's held-out loss.
-        column_kinds_: What each column was taken for. An identifier and an empty column are not used.
-        imputation_: The out-of-fold predictions and their diagnostics, such as `label_issues()`.
+    The model, the arguments and the attributes are those of `AMClassifier`, but for `class_weight` and `classes_`.
+    A skewed target is fitted on a log scale if held-out rows favour that; the prediction is always a mean, in the
+    target's own units.
     """
 
     _task_name = "regression"
-
-    def __init__(
-        self,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-        device: str = "auto",
-        encoder: AnyEncoder | None = None,
-    ) -> None:
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.device = device
-        self.encoder = encoder
 
     def fit(
         self,

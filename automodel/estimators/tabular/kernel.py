@@ -70,7 +70,7 @@ class _Sample(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, fold: Fold, size: int) -> Self:
         rows = np.random.default_rng(fold.seed).permutation(fold.rows)[:size]
-        targets, weights = problem.target.learnt_columns(problem.targets[rows]), problem.weights[rows]
+        targets, weights = problem.target.learnt_columns(problem.targets[rows]), problem.learning_weights(rows)
         arrays = fold.inputs[rows], targets, weights / weights.mean()
         return cls(*(torch.from_numpy(array).float() for array in arrays))
 

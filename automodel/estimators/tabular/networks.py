@@ -58,6 +58,8 @@ class NetworkOptions:
         check_choice("penalty", self.penalty, DIRECTIONS)
         if np.ndim(self.multiples) != 1 or not len(self.multiples):
             raise InputError(f"multiples={self.multiples!r} is not valid. Give a list of one or more, such as [0, 1].")
+        if torch.device(self.device).type == "meta":
+            raise InputError("device='meta' holds no values to train on. Give cpu, auto, or a GPU such as cuda.")
         for multiple in self.multiples:
             check_number("multiples", multiple)
 
@@ -70,17 +72,6 @@ class NetworkOptions:
         else:
             seen = self.epochs * rows
         return Schedule(math.ceil(self.length * seen / batch_size), batch_size, self.lr, self.dropout, self.penalty)
-
-
-def find_device(name: str | torch.device) -> torch.device:
-    """The device that a user named. "auto" is a CUDA GPU if there is one, and else the processor."""
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        return torch.tensor(torch.zeros(1, device=name).item(), device=name).device
-    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
-        reason = str(error).partition("\n")[0].partition(". ")[0]
-        raise InputError(f"device={name!r} cannot be used ({reason}). Give 'auto', 'cpu' or 'cuda'.") from error
 
 
 class Design(NamedTuple):
@@ -155,7 +146,9 @@ def _trainer(problem: Problem, designs: Sequence[Design], options: NetworkOption
 
     def stream(design: Design, place: int) -> RowStream:
         fold, start = problem.folds[place], 0 if shared else place * rows
-        return RowStream(start + fold.rows, problem.weights[fold.rows], derive_seed(fold.seed, *map(str, design)))
+        return RowStream(
+            start + fold.rows, problem.learning_weights(fold.rows), derive_seed(fold.seed, *map(str, design))
+        )
 
     return BatchedTrainer(
         Networks.random(len(members), embedding, columns, _numbers(problem), width, target.outputs, seed),
@@ -197,7 +190,7 @@ def _judge(
             raise DivergenceError("A network predicted NaN or infinity. Lower the learning rate.")
         strengths = {
             LAYER_NAMES[name]: each.cpu()[members].mean()
-            for name, each in trainer.strengths().items()
+            for name, each in trainer.strengths.items()
             if members[-1] < len(each)
         }
         anew = partial(_trained_anew, problem, options, design, networks is not trainer.networks)

@@ -30,6 +30,11 @@ class Fold(NamedTuple):
     held_out: Array
     seed: int
 
+    def input_range(self) -> Array:
+        """Each column's least and greatest value, among the rows that it learns from."""
+        known = self.inputs[self.rows]
+        return np.stack([known.min(axis=0), known.max(axis=0)])
+
     def scores(self, model: Part) -> Array:
         """A model's scores for the held-out rows."""
         return in_blocks(model, torch.from_numpy(self.inputs[self.held_out])).numpy()
@@ -55,7 +60,7 @@ class Candidate:
     cost: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Problem:
     """Rows to learn from, and the folds that all models share.
 
@@ -63,6 +68,8 @@ class Problem:
         weights: Positive, with a mean of 1.
         whole: The fit to all rows, which holds none out.
         forward: Whether each fold learns from earlier rows alone. Its models are then too old to predict new rows.
+        recency: How much more each row counts in learning, for being recent.
+        within_range: Whether an input is held within the range of the rows that a model learnt from.
     """
 
     target: Target
@@ -71,6 +78,8 @@ class Problem:
     folds: Sequence[Fold]
     whole: Fold
     forward: bool = False
+    recency: Array | None = None
+    within_range: bool = False
 
     @cached_property
     def judged(self) -> Array:
@@ -90,9 +99,14 @@ class Problem:
         """What the models are judged against."""
         return self.target.columns(self.targets[self.judged])
 
+    def learning_weights(self, rows: Array) -> Array:
+        """How much these rows count in a fit to them."""
+        return self.weights[rows] * (1 if self.recency is None else self.recency[rows] / self.recency[rows].mean())
+
     def for_scikit_learn(self, rows: Array) -> tuple[Array, Array | None]:
         """These rows' labels and weights. It is faster without equal weights."""
-        return self.target.labels(self.targets[rows]), self.weights[rows] if np.ptp(self.weights) else None
+        differ = np.ptp(self.weights) or self.recency is not None
+        return self.target.labels(self.targets[rows]), self.learning_weights(rows) if differ else None
 
     def mean(self, values: Array) -> float:
         """Over the judged rows, by their weights."""

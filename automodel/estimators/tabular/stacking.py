@@ -13,7 +13,7 @@ from automodel.models.ensemble.model import Ensemble
 from automodel.models.ensemble.scaling import RobustScaler
 from automodel.selection.stacking import stack_weights
 
-PRICE = 0.004  # A model must lower the loss by this share for each microsecond that it takes to predict a row.
+PRICE = 0.004  # A model must lower the loss by this share for each microsecond that it takes to predict a target.
 
 
 def assemble(
@@ -42,7 +42,7 @@ def _worth_their_time(problem: Problem, candidates: Sequence[Candidate]) -> list
     kept = list(compress(candidates, _stack(problem, candidates)[0]))
 
     def priced(some: Sequence[Candidate]) -> Array:
-        return stacked_losses(problem, some) * (1 + PRICE * sum(one.cost for one in some))
+        return stacked_losses(problem, some) * (1 + PRICE * sum(one.cost for one in some) / problem.targets[0].size)
 
     while len(kept) > 1:
         without = {place: priced(kept[:place] + kept[place + 1 :]) for place in range(len(kept))}

@@ -104,17 +104,11 @@ class BatchedTrainer:
         self._counts = {name: inputs.new_zeros(()) for name in parameters}
         layers = {name: array.new_zeros(len(array), 1, 1) for name, array in parameters.items() if "weight" in name}
         self._floors = layers | {"input_scale": torch.zeros_like(parameters["input_scale"])}
+        self.strengths = dict(self._floors)  # for each penalised array, the λ of each member that has it
         # Drawing a mask costs more than the layer that it masks, so every mask is a window on one long one.
         self._rng, width = np.random.default_rng(seed), parameters["bias0"].shape[1]
         kept = self._rng.random(width * schedule.batch_size + MASK_OFFSETS) >= schedule.dropout
         self._masks = inputs.new_tensor(kept / (1 - schedule.dropout))
-
-    def strengths(self) -> dict[str, Tensor]:
-        """For each penalised array, the λ of each member that has it."""
-        return {
-            name: self._multiples[: len(floor)] * floor * (COLUMN_HEIGHT if name == "input_scale" else 1)
-            for name, floor in self._floors.items()
-        }
 
     def train_until(self, step: int) -> None:
         """Go on to this step of the schedule."""
@@ -137,7 +131,7 @@ class BatchedTrainer:
         self._multiples = take_members(self._multiples, members)
         self._penalised = self._penalised[members.tolist()]
         self._batch_shares = take_members(self._batch_shares, members)
-        for state in (self._means, self._squares, self._floors):
+        for state in (self._means, self._squares, self._floors, self.strengths):
             state.update({name: take_members(array, members) for name, array in state.items()})
 
     def _parameters(self) -> dict[str, Tensor]:
@@ -159,13 +153,15 @@ class BatchedTrainer:
 
     def _add_penalty(self, parameters: dict[str, Tensor], gradients: dict[str, Tensor]) -> None:
         updates, since_update = divmod(self.steps_done, FLOOR_EVERY)
-        strengths = self.strengths()
         for name in self._floors.keys() & parameters.keys():
             gradient, direction, floor = gradients[name], self._direction(parameters[name]), self._floors[name]
+            strength = self.strengths[name]  # from earlier batches alone
             if not since_update:
                 squares = 2 * gradient.square().sum_to_size(floor.shape), direction.square().sum_to_size(floor.shape)
-                self._floors[name] = next_floor(floor, *squares, self._batch_shares[: len(floor)], updates)
-            gradient.addcmul_(strengths[name], direction)
+                self._floors[name] = floor = next_floor(floor, *squares, self._batch_shares[: len(floor)], updates)
+                height = COLUMN_HEIGHT if name == "input_scale" else 1
+                self.strengths[name] = self._multiples[: len(floor)] * floor * height
+            gradient.addcmul_(strength, direction)
 
     def _update(self, parameters: dict[str, Tensor], gradients: dict[str, Tensor]) -> None:
         lr, others = self.schedule.lr_at(self.steps_done), [name for name in parameters if name not in MATRICES]

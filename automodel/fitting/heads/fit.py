@@ -51,7 +51,7 @@ class FittedHeads:
     def units(self) -> dict[str, Any]:
         """The task's, and for each number the `scale` of its errors, as a run stores them."""
         spread = self.imputation.rounds[0].arrays().get("scale")
-        return self.task.units() | ({} if spread is None else {"scale": spread[0].tolist()})
+        return self.task.units() | ({} if spread is None else {"scale": np.nanmax(spread, axis=0).tolist()})
 
     def predict(self, features: Features) -> Array:
         """Class probabilities, or numbers."""
@@ -90,6 +90,7 @@ def fit_heads(
     """
     weights = np.ones(len(targets)) if weights is None else np.asarray(weights, np.float64)
     counted, task = weights > 0, make_task(task_for(task_name, targets))
+    targets = task.as_array(torch.tensor(targets))
     known, their_targets = features if counted.all() else features[counted], targets[counted]
     task.adapt(torch.tensor(their_targets))
     kind, scaling = TARGETS[task.name], _scaling(known)

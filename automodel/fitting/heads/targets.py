@@ -45,14 +45,14 @@ def fit_sigmoids(scores: Array, labels: Array, weights: Array) -> tuple[Array, A
 
 def as_columns(task: Task, targets: Array, outputs: int) -> Array:
     """Targets in the form of the predictions, with a column for each output."""
-    like = torch.from_numpy(np.empty((len(targets), outputs), np.result_type(targets, np.float32)))
-    return task.as_soft(torch.tensor(targets), like).numpy()
+    like = torch.from_numpy(np.empty((len(targets), outputs)))
+    return task.as_soft(torch.tensor(targets, device="cpu"), like).numpy()
 
 
 def standardised(task: Task, columns: Array) -> Array:
     """Those columns, or predictions, in the units of the model's outputs."""
-    centre, unit = (np.asarray(task.units().get(*name), columns.dtype) for name in (("centre", 0), ("unit", 1)))
-    return ((columns.reshape(len(columns), -1) - centre) / unit).astype(np.float32)
+    units = {"centre": 0, "unit": 1} | task.units()
+    return ((columns.reshape(len(columns), -1) - units["centre"]) / units["unit"]).astype(np.float32)
 
 
 @dataclass(frozen=True)

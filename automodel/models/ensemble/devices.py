@@ -5,6 +5,21 @@ from contextlib import ExitStack, contextmanager
 
 import torch
 
+from automodel.errors import InputError
+
+
+def find_device(name: str | torch.device) -> torch.device:
+    """The device that a user named. "auto" is a CUDA GPU if there is one, and else the processor."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.empty(0, device=name).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = str(error).partition("\n")[0].partition(". ")[0]
+        raise InputError(
+            f"device={name!r} cannot be used ({reason}). Give cpu, auto, or a GPU such as cuda."
+        ) from error
+
 
 @contextmanager
 def without_default_device() -> Iterator[None]:

@@ -17,10 +17,14 @@ SUREST = 1e-6  # how near a label's chance may come to 0 or 1, which single prec
 
 
 class RobustScaler(Part):
-    """Centres each column on its median, divides by its interquartile range, and bends the result to stay within ±3."""
+    """Centres each column on its median, divides by its interquartile range, and bends the result to stay within ±3.
+
+    If it has `limits`, the result stays between those two rows.
+    """
 
     centre: Tensor
     spread: Tensor
+    limits: Tensor
 
     @classmethod
     def fit(cls, features: Array) -> Self:
@@ -34,7 +38,8 @@ class RobustScaler(Part):
 
     def forward(self, features: Tensor) -> Tensor:
         scaled = ((features - self.centre) / self.spread).clamp_(-FAR, FAR)
-        return scaled / (1 + (scaled / CLIP).square()).sqrt()
+        bent = scaled / (1 + (scaled / CLIP).square()).sqrt()
+        return bent.clamp(self.limits[0], self.limits[1]) if hasattr(self, "limits") else bent
 
 
 class Link(Part):

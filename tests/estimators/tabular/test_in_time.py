@@ -1,6 +1,7 @@
 """Rows in time, and new rows that are unlike the training rows."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 import torch
 
 from automodel import AMClassifier, AMRegressor, InputError
-from automodel.estimators.tabular import ensemble, stacking
+from automodel.estimators.tabular import ensemble, estimators, stacking
 from automodel.estimators.tabular.networks import NetworkOptions
 from automodel.fitting.heads.fit import fit_heads
 from automodel.models.heads import Features
@@ -36,10 +37,36 @@ def test_each_model_is_judged_without_the_latest_rows_and_then_learns_from_them(
     if kind == "heads":
         fitted = fit_heads(Features(inputs), target, "regression", 1, **shared)
         predictions = fitted.predict(Features(inputs))
+        assert fitted.units["scale"] == pytest.approx(np.nanmean((fitted.imputation.predictions - target) ** 2) ** 0.5)
     else:
         fitted = ensemble.fit_ensemble(inputs, target, 1, NetworkOptions(width=8, epochs=30), **shared)
         predictions = fitted.target.decode(fitted.model(torch.from_numpy(inputs)))
     assert fitted.imputation.predictions[late].mean() < 3.5 < predictions[late].mean()
+
+
+def test_old_rows_fade_where_the_rule_changes_and_not_where_it_stays():
+    (inputs, _), order, new = waves(600), np.arange(600), waves(200, seed=1)[0]
+    for slopes, fades in ((order / 150 - 2, True), (np.full(600, 2.0), False)):
+        model = AMRegressor(0).fit(inputs, slopes * inputs[:, 0] + inputs[:, 1], order=order)
+        assert (model.choices_["half-life"]["chosen"] != "none") == fades
+        assert np.polyfit(new[:, 0], model.predict(new), 1)[0] > 0.8
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_column_that_counts_time_stays_at_its_latest_value_if_its_trend_did_not_last(monkeypatch):
+    monkeypatch.setattr(estimators, "NetworkOptions", partial(NetworkOptions, width=8, epochs=60, multiples=(0.0,)))
+    days, inputs = np.arange(600), waves(600)[0][:, :2]
+    model = AMRegressor(0).fit(np.column_stack([days, inputs]), np.minimum(days, 180) / 30 + inputs[:, 0], order=days)
+    assert model.choices_["inputs"]["chosen"] == "within their range"
+    latest, later = (model.predict(np.column_stack([np.full(600, day), inputs])) for day in (599, 900))
+    np.testing.assert_array_equal(later, latest)
+
+
+def test_intervals_are_as_wide_as_the_worse_period_needs():
+    inputs, rng = waves(1200)[0], np.random.default_rng(1)
+    noise = np.where(np.arange(1200) // 400 == 1, 3.0, 0.5) * rng.normal(size=1200)
+    model = AMRegressor(0).fit(inputs, inputs[:, 0] + noise, order=np.arange(1200))
+    assert np.ptp(model.predict_interval(inputs, 0.9), axis=1).mean() == pytest.approx(2 * 1.645 * 3, rel=0.1)
 
 
 def test_a_rare_category_is_scored_from_earlier_rows_alone():

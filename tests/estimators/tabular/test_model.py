@@ -9,7 +9,7 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
-from automodel.estimators.tabular import stacking
+from automodel.estimators.tabular import posing, stacking
 from automodel.estimators.tabular.ensemble import fit_ensemble
 from automodel.estimators.tabular.networks import NetworkOptions
 from automodel.estimators.tabular.targets import Numbers
@@ -38,10 +38,15 @@ def model(request, monkeypatch):
         inputs, labels = waves(100, 3)
         return fit(inputs, labels + (labels > 0), 4).model
     if request.param == "several labels":
-        return fit(*several_labels(100)[:2], 3, task="multilabel").model
+        monkeypatch.setattr(
+            posing,
+            "_ranges",
+            lambda problem, both=posing._ranges: dict.fromkeys("ab", both(problem)["within their range"]),
+        )
+        return fit(*several_labels(100)[:2], 3, task="multilabel", order=np.arange(100)).model
     if request.param == "several numbers":
         monkeypatch.setattr(Numbers, "scales", lambda *args, both=Numbers.scales: dict([both(*args).popitem()]))
-        return fit(*several_numbers(100), 3).model
+        return fit(*several_numbers(100), 3, task="regression").model
     inputs, target = waves(100)
     return fit(inputs, np.exp(2 * target)).model
 

@@ -88,7 +88,7 @@ def test_the_networks_train_on_their_device_and_never_wait(outputs):
     trainer.train_until(2)
     trainer.keep(torch.tensor([1, 2]))
     trainer.train_until(4)
-    assert all(array.is_meta for array in [*trainer.networks.arrays().values(), *trainer.strengths().values()])
+    assert all(array.is_meta for array in [*trainer.networks.arrays().values(), *trainer.strengths.values()])
 
 
 @pytest.mark.parametrize(("outputs", "penalty", "kept"), [(1, "l1", [1, 2, 3]), (3, "l2", [0, 1]), (2, "l1", [2, 3])])
