@@ -6,6 +6,7 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 unset PYTHONPATH AUTOMODEL_DATA
+unset PYTHONDONTWRITEBYTECODE # What is imported is then compiled once, and nothing else is.
 export HF_HUB_OFFLINE=1
 
 # What git would keep of the tree as it is now, so that nothing ignored or left from a build can help.

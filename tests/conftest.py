@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+from functools import cache
 
 import pytest
 import torch
@@ -20,6 +21,9 @@ if not torch.cuda.is_available():
 
 def pytest_collection_finish():
     gc.freeze()  # Or each full collection searches the libraries' million objects again.
+    for name in {"lightning.fabric.utilities.registry", "lightning_fabric.utilities.registry"} & sys.modules.keys():
+        # Or each Trainer reads the metadata of every installed package, in search of callbacks.
+        sys.modules[name].entry_points = cache(sys.modules[name].entry_points)
 
 
 @pytest.fixture(autouse=True)
