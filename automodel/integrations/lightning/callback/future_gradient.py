@@ -11,12 +11,11 @@ import lightning.pytorch as L
 import torch
 from lightning.fabric.utilities.data import sized_len
 from torch import Tensor
-from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
 from automodel.estimation.gradients import added, future_gradients, mean_over_ranks
 from automodel.estimation.internals import before_batch_transfer, training_loader
-from automodel.estimation.scaling import divided, loss_scale, temporarily_unscaled
+from automodel.estimation.scaling import divided, loss_scale
 from automodel.fitting.traces import ChangeWatcher
 from automodel.integrations.lightning.callback.future_stream import FutureStream, PairedStream
 from automodel.integrations.lightning.callback.second_pass import no_second_pass
@@ -75,13 +74,6 @@ class FutureGradient:
         if (scaler := scaler_of(trainer)) is not None:
             grads = divided(grads, loss_scale(scaler, self.parameters[0]))
         return grads
-
-
-def unscaled_gradients(
-    trainer: L.Trainer, optimizer: Optimizer, parameters: Sequence[Tensor]
-) -> AbstractContextManager[None]:
-    """Under 16-mixed, a fused optimizer unscales for itself, so Lightning leaves its gradients scaled."""
-    return temporarily_unscaled(parameters, scaler_of(trainer))
 
 
 def refuse_full_batch_training(trainer: L.Trainer, loss_fn: LossFunction | None) -> None:
