@@ -61,7 +61,9 @@ def member(kept: Mapping[str, Array]) -> Member:
 
 def _stored_model(outcome: Outcome, config: Config, splits: DataSplits, task: Task) -> StoredModel:
     source, calibration, regions = splits.source, outcome.calibration or outcome.imputation, outcome.regions
-    imputers = [] if calibration is None else list(map(member, calibration.models))
+    # In time, each round's first fold is its latest. The others know too little to speak of new rows.
+    kept = slice(None, None, 1 if splits.order is None else config.imputation.folds)
+    imputers = [] if calibration is None else list(map(member, calibration.models[kept]))
     if regions is None and calibration is not None:
         features = splits.train.tensors[0].numpy() if source.feature_names else None
         regions = calibration.regions(features, splits.weights, splits.groups)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from automodel.runs.report.wording import number
+from automodel.serving.stored import StoredModel
 from tests.commands import NO_TRIALS
 from tests.estimators.tabular.conftest import quick  # noqa: F401
 from tests.runs.samples import sales, words_in
@@ -45,6 +46,8 @@ def test_the_latest_rows_are_tested_and_the_earliest_not_judged(command, request
     assert frame[DAY][early].max() < frame[DAY][judged].min()
     assert frame[DAY][judged].max() < frame[DAY][tested["row"]].min()
     assert not issues.isna().any(axis=None)
+    if "model=mlp" in arguments:
+        assert len(StoredModel.load(Path("run")).imputers) == 1, "only the latest fold's speaks of new rows"
     words = words_in("run/report.html")
     assert f"The earliest {early.nunique()} rows have none before them" in words
     assert f"Out of fold {judged.nunique()} " in words
