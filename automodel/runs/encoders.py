@@ -16,8 +16,8 @@ from automodel.models.encoders.base import Encoder
 from automodel.models.encoders.features import BATCH, Encoding
 from automodel.models.encoders.loading import load_encoder
 from automodel.models.encoders.source import PRESETS
+from automodel.models.ensemble.devices import find_device
 from automodel.runs.settings import Config, Job
-from automodel.serving.model import find_device
 
 
 def with_encoder(job: Job) -> tuple[Job, Encoder | None]:

@@ -68,7 +68,9 @@ def _stored_model(outcome: Outcome, config: Config, splits: DataSplits, task: Ta
         features = splits.train.tensors[0].numpy() if source.feature_names else None
         regions = calibration.regions(features, splits.weights, splits.groups)
     description = architecture(config, splits), config.imputation.model, source.inputs, list(source.class_names)
-    return StoredModel(*description, outcome.final, imputers, regions, task, calibration and calibration.usual)
+    return StoredModel(
+        *description, outcome.final, imputers, regions, task, None if calibration is None else calibration.usual
+    )
 
 
 def write_outcome(outcome: Outcome, config: Config, splits: DataSplits, folder: RunFolder) -> dict[str, Any]:

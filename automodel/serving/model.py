@@ -41,18 +41,6 @@ class FittedModel(nn.Module):
         return self.task.served(torch.cat([self.model(batch) for batch in batches]).cpu().double()).numpy()
 
 
-def find_device(name: str | torch.device) -> torch.device:
-    """The device, once it is known to work. "auto" is a CUDA GPU if there is one."""
-    try:
-        device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).partition("\n")[0].partition(". ")[0]
-        raise InputError(
-            f"device={name!r} cannot be used ({reason}). Give cpu, auto, or a GPU such as cuda."
-        ) from error
-
-
 def on_device(model: nn.Module, device: torch.device) -> nn.Module:
     """Move the model. Apple's MPS has no double precision."""
     return (model.float() if device.type == "mps" else model).to(device)

@@ -17,9 +17,9 @@ from torch import Tensor, nn
 
 from automodel.arrays import Array
 from automodel.errors import InputError, check_choice, check_number
-from automodel.models.ensemble.devices import without_default_device
+from automodel.models.ensemble.devices import find_device, without_default_device
 from automodel.serving.inputs import NewData, Reader, Rows, make_reader
-from automodel.serving.model import CPU, FittedModel, find_device, on_device
+from automodel.serving.model import CPU, FittedModel, on_device
 from automodel.serving.stored import BUILDERS, DESCRIPTION, IMPUTERS, WEIGHTS, StoredModel
 
 log = logging.getLogger(__name__)
@@ -160,7 +160,7 @@ class Predictor:
     def _forecast(self, batches: Iterable[Tensor], level: float, interval: str) -> Forecast:
         parts = [self._forecast_chunk(chunk, level, interval) for chunk in self._chunks(batches)]
         values, compared, *region = map(np.concatenate, zip(*parts, strict=True))
-        if unlike := self._usual and self._usual.unlike(compared):
+        if unlike := None if self._usual is None else self._usual.unlike(compared):
             warnings.warn(unlike, stacklevel=4)
         return Forecast(values, region[0] if region else None, unlike)
 

@@ -37,7 +37,7 @@ def write_report(part: TargetPart, issues: pd.DataFrame | None, path: Path) -> N
     with warnings.catch_warnings(action="ignore"):  # Neither a flat plot nor a rough baseline is worth a warning.
         drawn = chain(part.figures(), _figures(findings, timeline))
         pictures = {name: _address(partial(figure.savefig, dpi=140)) for name, figure in drawn}
-        comparison = Comparison.of(part, timeline and timeline.last_values)
+        comparison = Comparison.of(part, None if timeline is None else timeline.last_values)
     coefficients = zip(splits.source.feature_names, findings.coefficients, strict=False)
     page = _template().render(
         source=splits.source,
