@@ -159,11 +159,6 @@ class PixelReader(ImageReader):
 READERS: dict[str | None, type[Reader]] = {"table": TableReader, "images": ImageReader, "pixels": PixelReader}
 
 
-def make_reader(inputs: Mapping[str, Any]) -> Reader:
-    """The reader for a run's stored `inputs`."""
-    return READERS.get(inputs.get("kind"), Reader)(inputs)
-
-
 def _is_pictures(data: Any) -> bool:
     if _is_list_of(Image | str | os.PathLike, data):
         return any(isinstance(item, Image) for item in data)

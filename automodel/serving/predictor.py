@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from automodel.arrays import Array
 from automodel.errors import InputError, check_choice, check_number
 from automodel.models.ensemble.devices import find_device, without_default_device
-from automodel.serving.inputs import NewData, Reader, Rows, make_reader
+from automodel.serving.inputs import READERS, NewData, Reader, Rows
 from automodel.serving.model import CPU, FittedModel, on_device
 from automodel.serving.stored import BUILDERS, DESCRIPTION, IMPUTERS, WEIGHTS, StoredModel
 
@@ -212,7 +212,7 @@ def _reader(stored: StoredModel, encoder: Any) -> Reader:
     if encoder is not None and not stored.inputs.get("encoder"):
         raise InputError("This run's model needs no encoder. Leave out encoder=.")
     if "encoder" not in stored.inputs:
-        return make_reader(stored.inputs)
+        return READERS.get(stored.inputs.get("kind"), Reader)(stored.inputs)
     from automodel.serving.encoded import encoded_reader  # Other runs start sooner without it.
 
     return encoded_reader(stored, encoder)

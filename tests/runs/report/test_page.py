@@ -3,6 +3,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -17,12 +18,16 @@ from torch.utils.data import TensorDataset
 from automodel import Predictor
 from automodel.data.splits import DataSplits, Source
 from automodel.fitting.tasks import make_task
+from automodel.imputation.record import Imputation
+from automodel.imputation.several import Bernoulli
+from automodel.imputation.splits import Plan
 from automodel.runs.report import importance
 from automodel.runs.report.by_column import partial_dependence, weakest_groups
 from automodel.runs.report.comparison import Comparison
 from automodel.runs.report.findings import Findings
 from automodel.runs.report.page import write_report
 from automodel.runs.report.targets import PARTS
+from automodel.runs.report.timeline import Timeline
 from automodel.runs.report.wording import number, percent
 from automodel.serving.predictor import Forecast
 from tests.data.samples import shop
@@ -40,12 +45,12 @@ def made_up(targets, classes=1, width=3, **more):
     return DataSplits(rows, rows, classes, source=source, **more)
 
 
-def part_of(splits, predict, strengths=None, **found):
+def part_of(splits, predict, strengths=None, imputation=None, **found):
     """`predict` may be the predictions themselves."""
     (task := make_task(splits.task)).adapt(splits.train.tensors[1])
     forecast = Forecast(predict([splits.test.tensors[0]]) if callable(predict) else predict, None)
     known = splits, task, SimpleNamespace(values=predict), {"seconds": 1, **found}, forecast
-    return PARTS[splits.task](Findings(*known, strengths=strengths or {}))
+    return PARTS[splits.task](Findings(*known, imputation=imputation, strengths=strengths or {}))
 
 
 def words_of(splits, predict, strengths=None, **found):
@@ -108,6 +113,63 @@ def test_a_linear_model_is_a_fair_rival(classes, truth, model, lead):
     comparison = Comparison.of(part_of(splits, values))
     assert comparison.lead == lead
     assert (list(comparison.table.values())[-1][1].value > 0.99) == (truth is np.positive)
+
+
+def test_the_figures_for_several_targets_are_scikit_learns():
+    rng = np.random.default_rng(0)
+    (targets, values), weights = rng.uniform(size=(2, 200, 3)), rng.uniform(size=200)
+    labels, scales = (targets < values).astype(np.float32), np.array([1e-3, 1, 1e6])
+    found = part_of(made_up(labels, 3, task="multilabel", test_weights=weights), values).measure(values)
+    expected = [
+        1 - metrics.hamming_loss(labels, values > 0.5, sample_weight=weights),
+        metrics.accuracy_score(labels, values > 0.5, sample_weight=weights),
+        metrics.roc_auc_score(labels, values, sample_weight=weights),
+    ]
+    np.testing.assert_allclose([score.value for score in found.values()], expected)
+    part = part_of(made_up(targets * scales, 3, task="multioutput", test_weights=weights), values * scales)
+    expected = [
+        metrics.mean_squared_error(targets / targets.std(0), values / targets.std(0), sample_weight=weights) ** 0.5,
+        metrics.r2_score(targets, values, sample_weight=weights),
+    ]
+    np.testing.assert_allclose([score.value for score in part.measure(part.values).values()], expected)
+
+
+def test_a_number_that_never_varies_has_a_line_and_a_picture():
+    splits = made_up(np.column_stack([np.arange(30.0), np.full(30, 7.0)]), 2, task="multioutput")
+    words = words_of(splits, lambda rows: np.outer(first_feature(rows), [1, 0]) + 7)
+    assert "class 1 0 0 0 – " in words
+    assert "class 1: predicted against actual" in words
+
+
+def test_labels_that_were_left_out_are_counted_for_each_label(undrawn):
+    rng = np.random.default_rng(0)
+    truth = rng.random((1000, 2)) < 0.4
+    given = (truth & (rng.random((1000, 2)) > [0, 0.3])).astype(int)
+    chances = np.where(truth, [0.999, 0.7], 0.001) * rng.uniform(0.99, 1, (1000, 2))
+    imputation = Imputation.from_rounds([Bernoulli(chances)], given, Plan())
+    splits = made_up(given.astype(np.float32), 2, task="multilabel")
+    part = part_of(splits, lambda rows: np.resize(chances, (len(first_feature(rows)), 2)), imputation=imputation)
+    write_report(part, part.label_issues(imputation), Path("report.html"))
+    words = words_in("report.html")
+    assert 25 < float(re.search(r"Missing Added class 0 .* class 1 ([\d.]+)% ", words)[1]) < 35
+    assert "not class 1 class 1 probably wrong" in words
+
+
+def test_a_linear_rival_in_time_learns_from_the_latest_rows(monkeypatch):
+    monkeypatch.setattr("automodel.runs.report.comparison.MOST_NUMBERS", 0)
+    times = np.random.default_rng(0).permutation(2000)
+    splits = made_up(np.zeros(2000), order=times)
+    inputs, targets = splits.train.tensors
+    targets[:] = inputs[:, 0] * torch.tensor(np.where(times < 1500, -1, 1))
+    part = part_of(replace(splits, test=TensorDataset(inputs, inputs[:, 0].double())), np.zeros(2000))
+    assert list(Comparison.of(part).table.values())[-1][1].value > 0.99
+
+
+def test_the_last_value_is_that_of_the_time_before_and_never_a_rows_own():
+    splits = made_up(np.array([1, 0, 1, 1]), 2, order=np.array([2, 1, 1, 0]), test_order=np.array([5, 3, 3, 4]))
+    timeline = Timeline.of(part_of(splits, np.eye(2)[[1, 1, 1, 1]]))
+    np.testing.assert_array_equal(timeline.last_values[:, 1], [1, 1, 1, 0.5])
+    assert timeline.means()[["rows", "model", "repeated"]].to_numpy().tolist() == [[4, 0.25, 0.5]]
 
 
 def test_the_thresholds_are_scikit_learns():
