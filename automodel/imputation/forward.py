@@ -16,7 +16,23 @@ from automodel.uncertainty.conformal import RegionCalibration, relative_weights
 from automodel.uncertainty.shift import UsualPredictions
 
 TOO_EARLY = "too early to judge"
+ONLY_RANKED = "In time, wrong labels cannot be told from change, so doubtful labels are ranked and not counted."
 NEGLIGIBLE = 1e-6  # A row with this share of its weight counts only where there are no others.
+
+
+class _Trusting(Imputation):
+    """Labels that have changed with time look wrong to earlier imputers, and a fit must not be taught the old ones."""
+
+    @cached_property
+    def label_posterior(self) -> LabelPosterior | None:
+        if (found := self.rounds[0].weigh_labels(self)) is None:
+            return None
+        given, matrix = self.rounds[0].certain(self.targets).expectation(), found.noise_matrix
+        return LabelPosterior(given, 0 * matrix + np.eye(matrix.shape[-1]), 0 * found.doubt, found.suspicion)
+
+    @property
+    def noise_summary(self) -> str | None:
+        return None if self.label_posterior is None else ONLY_RANKED
 
 
 @dataclass(frozen=True)
@@ -45,12 +61,7 @@ class ForwardImputation(Imputation):
     def later(self) -> Imputation:
         """That of the judged rows alone."""
         rounds = tuple(one.changed(lambda values: values[self.judged]) for one in self.rounds)
-        return replace(Imputation(**_fields(self)), targets=self.targets[self.judged], rounds=rounds, weights=None)
-
-    def with_uncounted_rows(self, counted: Array, others: Predictive, targets: Array) -> "ForwardImputation":
-        judged, folds = ~counted, np.zeros(len(counted), int)
-        judged[counted], folds[counted] = self.judged, self.folds
-        return replace(super().with_uncounted_rows(counted, others, targets), judged=judged, folds=folds)
+        return replace(_Trusting(**_fields(self)), targets=self.targets[self.judged], rounds=rounds, weights=None)
 
     @property
     def label_posterior(self) -> LabelPosterior | None:

@@ -91,3 +91,21 @@ def test_the_first_block_is_not_predicted_or_judged_and_its_targets_are_trusted(
     places = (issues["index"], issues["target"]) if targets.ndim > 1 else issues["index"]
     np.testing.assert_array_equal(issues["given"], targets[places])
     assert np.isfinite(found.regions(weights=np.ones(90)).region(found.predictions[~early], 0.8)).all()
+
+
+def test_labels_that_change_with_time_are_ranked_but_not_called_wrong():
+    rng = np.random.default_rng(0)
+    old = rng.integers(3, size=900)
+    changed = (np.arange(900) >= 300) & (rng.random(900) < 0.2)
+    labels, chances = (old + changed) % 3, np.eye(3)[old] * 0.97 + 0.01
+    timeless, found = (
+        impute(lambda split: Categorical(chances[split.held_out]), labels, Plan(forward=forward), groups=range(900))
+        for forward in (False, True)
+    )
+    assert timeless.noise_rate > 0.1
+    assert found.noise_rate == 0
+    assert "cannot be told from change" in found.noise_summary
+    np.testing.assert_array_equal(found.future("posterior", 0).expectation(), np.eye(3)[labels])
+    issues = found.label_issues()
+    assert not issues["probably_wrong"].any()
+    assert changed[issues["index"][: changed.sum()]].all()
