@@ -1,10 +1,12 @@
 """The same conditions for every measurement."""
 
+import argparse
 import logging
 import os
 import platform
 import re
 import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,16 @@ def prepare_process() -> None:
         os.environ["CUDA_VISIBLE_DEVICES"] = ""  # Or each optimizer step looks for a driver, which flatters our ratios.
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
+
+
+def run_steps(steps: Mapping[str, Callable[[], object]], description: str | None) -> None:
+    """A benchmark's command: all of its steps, or those that `--only` names."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=steps, default=list(steps), help="the steps to run")
+    chosen = parser.parse_args().only
+    prepare_process()
+    for name in chosen:
+        steps[name]()
 
 
 def processor() -> str:
