@@ -54,9 +54,8 @@ class RealTable:
 
 def table_path(name: str) -> Path:
     """Where a table's file is."""
-    path = (
-        Path(os.environ.get("AUTOMODEL_DATA", ".")) / ("more-tables" if name in WIDE else "tables") / f"{name}.csv.gz"
-    )
+    folder = "tables" if name in NAMES else "more-tables"
+    path = Path(os.environ.get("AUTOMODEL_DATA", ".")) / folder / f"{name}.csv.gz"
     if not path.exists():
         raise SystemExit(f"{path} is missing. Point $AUTOMODEL_DATA at the folder above {path.parent.name}/.")
     return path

@@ -1,1 +1,1 @@
-"""The table model beside CatBoost, RealMLP and histogram boosting, on fifteen real tables."""
+"""The table model beside CatBoost, RealMLP and histogram boosting, on real tables."""

@@ -4,11 +4,20 @@ import argparse
 
 from scripts.process import prepare_process
 from scripts.table_bench.accuracy import measure_accuracy
+from scripts.table_bench.kinds import measure_kinds
 from scripts.table_bench.peers import measure_peers
 from scripts.table_bench.report import write_report
+from scripts.table_bench.shift import measure_shift
 from scripts.table_bench.speed import measure_speed
 
-STEPS = {"peers": measure_peers, "accuracy": measure_accuracy, "speed": measure_speed, "report": write_report}
+STEPS = {
+    "peers": measure_peers,
+    "accuracy": measure_accuracy,
+    "kinds": measure_kinds,
+    "shift": measure_shift,
+    "speed": measure_speed,
+    "report": write_report,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -10,9 +10,12 @@ from automodel.arrays import Array
 from scripts.real_tables import NAMES, TUNING, UNTOUCHED, WIDE, read_table
 from scripts.store import DOCS
 from scripts.table_bench.accuracy import ABLATED_SPLITS, FREE, OUR_RESULTS, PARTS, PENALTIES
+from scripts.table_bench.kinds import IN_TIME, KIND_RESULTS, LABELS, NUMBERS, seeds_of
+from scripts.table_bench.kinds import PEERS as KIND_PEERS
 from scripts.table_bench.peers import PEER_RESULTS, PEERS, SPLITS, WIDE_PEERS
+from scripts.table_bench.shift import BATCH, SHIFT_RESULTS
 from scripts.table_bench.speed import SIZES, SPEED_RESULTS, TIMED
-from scripts.tables import fill_section, mean_and_error, table
+from scripts.tables import cell, fill_section, mean_and_error, table
 
 PAGE = DOCS / "tables.md"
 OURS = "Ours"
@@ -55,8 +58,8 @@ def _cells(errors: Sequence[list[float]]) -> list[Any]:
 
 
 def _summary(results: Results) -> str:
-    def line(title: str, cell: Callable[[str], str]) -> list[str]:
-        return [title, *map(cell, PEERS)]
+    def line(title: str, figure: Callable[[str], str]) -> list[str]:
+        return [title, *map(figure, PEERS)]
 
     def spread(peer: str) -> str:
         by_split = [results.ratio(NAMES, peer, splits=[seed]) for seed in results.splits]
@@ -113,6 +116,36 @@ def _ablation(results: Results) -> str:
     return table(header, map(line, [None, FREE, *PARTS, *PENALTIES]))
 
 
+def _kinds(found: dict[str, Any]) -> str:
+    def mean(name: str, field: str, model: str = OURS) -> float:
+        return float(np.mean([found[f"{name}/{seed}/{model}"][field] for seed in seeds_of(name)]))
+
+    def line(name: str) -> list[Any]:
+        errors = [[mean(name, "error", model)] for model in (OURS, *KIND_PEERS)]
+        first, seconds = found[f"{name}/0/{OURS}"], mean(name, "seconds") / mean(name, "other_seconds")
+        if name in IN_TIME:
+            title = f"{name}, in time, {'RMSE' if name == 'bike' else 'error'}"
+        else:
+            title = f"{name}, {first['targets']} {'labels' if name in LABELS else 'numbers'}"
+        cells = [*_cells(errors), f"{mean(name, 'coverage'):.2f}"]
+        if plain := first.get("without_order"):
+            cells[0], cells[-1] = f"{cell(cells[0])} ({cell(plain['error'])})", f"{cells[-1]} ({plain['coverage']:.2f})"
+        return [title, *cells, f"{seconds:.1f}"]
+
+    header = ["Table", OURS, *KIND_PEERS, "Over the better peer", "Coverage", "Time"]
+    return table(header, map(line, (*LABELS, *NUMBERS, *IN_TIME)))
+
+
+def _alarms(found: dict[str, Any]) -> str:
+    total = {field: sum(found[name][field] for name in NAMES) for field in found[NAMES[0]]}
+    return (
+        f"With one fit to each of the fifteen tables, the warning about unlike rows came on {total['held_out']} "
+        f"for all the held-out rows, on {total['training']} for the training rows, and for {total['in_batches']} of "
+        f"{total['batches']} batches of {BATCH}. With every number raised by a standard deviation, it came on "
+        f"{total['shifted']}."
+    )
+
+
 def _times(speed: dict[str, Any]) -> str:
     models, tasks = list(speed[TIMED[0]]), ("fit", "predict")
     seconds = np.array([[[speed[name][model][task] for model in models] for task in tasks] for name in TIMED])
@@ -142,6 +175,8 @@ def write_report() -> None:
         "summary": _summary(results),
         "by table": _by_table(results),
         "wide": _wide(results),
+        "kinds": _kinds(KIND_RESULTS.read()),
+        "alarms": _alarms(SHIFT_RESULTS.read()),
         "ablation": _ablation(results),
         "times": _times(speed),
         "growth": _growth(speed),
