@@ -1,8 +1,6 @@
 """`python -m scripts.table_bench` measures what is not stored yet, and rewrites the tables of docs/tables.md."""
 
-import argparse
-
-from scripts.process import prepare_process
+from scripts.process import run_steps
 from scripts.table_bench.accuracy import measure_accuracy
 from scripts.table_bench.kinds import measure_kinds
 from scripts.table_bench.peers import measure_peers
@@ -20,9 +18,4 @@ STEPS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=STEPS, default=list(STEPS), help="the steps to run")
-    steps = parser.parse_args().only
-    prepare_process()
-    for step in steps:
-        STEPS[step]()
+    run_steps(STEPS, __doc__)

@@ -139,10 +139,10 @@ def _kinds(found: dict[str, Any]) -> str:
 def _alarms(found: dict[str, Any]) -> str:
     total = {field: sum(found[name][field] for name in NAMES) for field in found[NAMES[0]]}
     return (
-        f"With one fit to each of the fifteen tables, the warning about unlike rows came on {total['held_out']} "
-        f"for all the held-out rows, on {total['training']} for the training rows, and for {total['in_batches']} of "
+        f"With one fit each, the warning about unlike rows came on {total['held_out']} of the fifteen tables for all "
+        f"held-out rows, on {total['training']} for the training rows, and for {total['in_batches']} of "
         f"{total['batches']} batches of {BATCH}. With every number raised by a standard deviation, it came on "
-        f"{total['shifted']}."
+        f"{total['shifted']} tables."
     )
 
 

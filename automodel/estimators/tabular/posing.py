@@ -1,7 +1,7 @@
 """How the problem is put to all the models: the target's scale and, for rows in time, how they meet the future."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 from automodel.arrays import Array
 from automodel.estimators.tabular.forest import forest_candidate
@@ -29,7 +29,12 @@ def pose(
         entries = race_networks(posed, replace(options, length=TRIAL_LENGTH), designs)
         return stacked_losses(posed, [forest(posed), *(entry.candidate for entry in entries.values())])
 
-    for name, ways in {"inputs": _ranges, "target": _scales, "half-life": partial(_half_lives, times)}.items():
+    def half_lives(problem: Problem) -> dict[str, Problem]:
+        """Where the rule itself changes with time, old rows should count less."""
+        fading = {f"1/{n} of the times": 2 ** (n * times / times.max()) for n in HALF_LIVES if problem.forward}
+        return {"none": problem} | {name: replace(problem, recency=recency) for name, recency in fading.items()}
+
+    for name, ways in {"inputs": _ranges, "target": _scales, "half-life": half_lives}.items():
         if len(posed := ways(problem)) > 1:
             choices[name] = problem.choose({way: trial(one) for way, one in posed.items()})
             problem = posed[choices[name].chosen]
@@ -39,12 +44,6 @@ def pose(
 def _scales(problem: Problem) -> dict[str, Problem]:
     scales = problem.target.scales(problem.targets).items()
     return {name: problem if one is problem.target else replace(problem, target=one) for name, one in scales}
-
-
-def _half_lives(times: Array, problem: Problem) -> dict[str, Problem]:
-    """Where the rule itself changes with time, old rows should count less."""
-    fading = {f"1/{n} of the times": 2 ** (n * times / times.max()) for n in HALF_LIVES if problem.forward}
-    return {"none": problem} | {name: replace(problem, recency=recency) for name, recency in fading.items()}
 
 
 def _ranges(problem: Problem) -> dict[str, Problem]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import logit
@@ -15,6 +15,7 @@ from automodel.compat.ensembles import todays_target
 from automodel.errors import InputError
 from automodel.estimators.tabular.log_scale import LogScale
 from automodel.fitting.heads.targets import fit_sigmoids
+from automodel.fitting.tasks import make_task
 from automodel.imputation.predictive import Categorical, Gaussian, Predictive
 from automodel.imputation.several import Bernoulli, Gaussians
 from automodel.models.ensemble.part import Part
@@ -42,6 +43,7 @@ INWARD = 1 - 1e-6  # A bound is drawn in by more than single precision can round
 class Target:
     """A kind of target. An ensemble's outputs are in multiples of `unit`, from `centre`."""
 
+    task_name: ClassVar[str]
     centre: Any = 0.0
     unit: Any = 1.0
     outputs: int
@@ -88,7 +90,9 @@ class Target:
 
     def decode(self, outputs: Tensor) -> Array:
         """From the ensemble's outputs to predictions in the user's terms."""
-        raise NotImplementedError
+        task = make_task(self.task_name)
+        task.set_units(self.centre, self.unit)
+        return task.predict(outputs.cpu().double()).numpy()
 
     def error_scale(self, predictions: Array, targets: Array, weights: Array) -> Any:
         """The size of these predictions' errors, if a prediction does not carry its own uncertainty."""
@@ -134,7 +138,7 @@ class Classes(Target):
     """One class for each row. The models know only the classes that were `seen` in a row of positive weight."""
 
     seen: Array
-    dtype = np.int64
+    task_name, dtype = "classification", np.int64
 
     @classmethod
     def fit(cls, targets: Array, weights: Array, outputs: int) -> Self:
@@ -163,9 +167,6 @@ class Classes(Target):
     def last_link(self, average: Array, truth: Array, weights: Array) -> Part:
         # An average of calibrated models is less sure than it should be.
         return LogProbabilities(**self.link(np.log(average + TINY), truth, weights).arrays(), seen=self.seen)
-
-    def decode(self, outputs: Tensor) -> Array:
-        return outputs.cpu().double().softmax(dim=1).numpy()
 
     def predictive(self, predictions: Array, error_scale: float) -> Predictive:
         return Categorical(predictions)
@@ -203,7 +204,7 @@ class Labels(Target):
     """Several labels for each row, each 0 or 1."""
 
     outputs: int
-    dtype = np.int64
+    task_name, dtype = "multilabel", np.int64
 
     @classmethod
     def fit(cls, targets: Array, weights: Array, outputs: int) -> Self:
@@ -225,9 +226,6 @@ class Labels(Target):
 
     def last_link(self, average: Array, truth: Array, weights: Array) -> Part:
         return Logits(**self.link(logit(average.clip(SUREST, 1 - SUREST)), truth, weights).arrays())
-
-    def decode(self, outputs: Tensor) -> Array:
-        return outputs.cpu().double().sigmoid().numpy()
 
     def predictive(self, predictions: Array, error_scale: float) -> Predictive:
         return Bernoulli(predictions)
@@ -263,11 +261,11 @@ class Number(Target):
     If no target lies on one side of zero, no prediction does: the outputs stay within `bounds`.
     """
 
-    centre: float
-    unit: float
+    centre: Any
+    unit: Any
     log_scale: LogScale | None = None
-    bounds: tuple[float, float] = (-np.inf, np.inf)
-    outputs, dtype = 1, np.float64
+    bounds: Any = (-np.inf, np.inf)
+    task_name, outputs, dtype = "regression", 1, np.float64
 
     @classmethod
     def fit(cls, targets: Array, weights: Array, outputs: int) -> Self:
@@ -298,9 +296,6 @@ class Number(Target):
     def last_link(self, average: Array, truth: Array, weights: Array) -> Part:
         return Bounded(lowest=self.bounds[0], highest=self.bounds[1])
 
-    def decode(self, outputs: Tensor) -> Array:
-        return self.centre + self.unit * outputs.cpu().double().numpy()[:, 0]
-
     def error_scale(self, predictions: Array, targets: Array, weights: Array) -> Any:
         return np.sqrt(np.average((predictions - targets) ** 2, axis=0, weights=weights))
 
@@ -322,6 +317,8 @@ class Number(Target):
 
 class Numbers(Number):
     """Several numbers for each row. `each` is standardised by itself, so that none counts more for its units."""
+
+    task_name = "multioutput"
 
     def __init__(self, each: list[Number]) -> None:
         self.each, self.outputs = each, len(each)
@@ -350,19 +347,11 @@ class Numbers(Number):
         links = [one.link(scores[:, [at]], truth[:, [at]], weights) for at, one in enumerate(self.each)]
         return Exponential.side_by_side(links)
 
-    def decode(self, outputs: Tensor) -> Array:
-        return self.centre + self.unit * outputs.cpu().double().numpy()
-
     def predictive(self, predictions: Array, error_scale: Any) -> Predictive:
         return Gaussians.from_errors(predictions, error_scale[None])
 
 
-TARGETS: dict[str, type[Target]] = {
-    "classification": Classes,
-    "multilabel": Labels,
-    "regression": Number,
-    "multioutput": Numbers,
-}
+TARGETS: dict[str, type[Target]] = {kind.task_name: kind for kind in (Classes, Labels, Number, Numbers)}
 
 
 def _tried(columns: int, least: int) -> int:
