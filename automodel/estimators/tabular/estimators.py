@@ -152,6 +152,7 @@ class _TableEstimator(BaseEstimator):
                 self.model_weights_ = {kind: (1 - share) * part for kind, part in fitted.model_weights.items()}
                 self.model_weights_["text"] = share
         self.imputation_ = replace(imputation, class_names=names if len(names) else None, weights=weights)
+        _ = self.imputation_.usual  # Worked out now, so that predicting changes nothing in the model.
         return self.imputation_.regions(rows.features, weights, rows.groups, disagreement)
 
     def _predict(self, X: Any) -> tuple[Array, Array]:
