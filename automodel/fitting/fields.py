@@ -46,6 +46,7 @@ class Layout:
     """
 
     target: str
+    inputs: tuple[str, ...]
     lone: str | None
 
     @classmethod
@@ -54,12 +55,7 @@ class Layout:
         if not isinstance(row, Mapping):
             return None
         inputs, target = split_fields(row)
-        return cls(target, next(iter(inputs)) if len(inputs) == 1 else None)
-
-    def pair(self, row: Mapping[str, Any]) -> tuple[Any, Any]:
-        inputs = Fields({key: _stackable(value) for key, value in row.items()})
-        target = inputs.pop(self.target)
-        return inputs if self.lone is None else inputs[self.lone], target
+        return cls(target, tuple(inputs), next(iter(inputs)) if len(inputs) == 1 else None)
 
     def joined(self, batch: list[Any]) -> dict[str, Any]:
         return {**(batch[0] if self.lone is None else {self.lone: batch[0]}), self.target: batch[1]}
@@ -76,7 +72,14 @@ class AsPairs:
         return len(self.dataset)
 
     def __getitem__(self, index: int) -> tuple[Any, Any]:
-        return self.layout.pair(self.dataset[index])
+        row, layout = self.dataset[index], self.layout
+        if row.get(layout.target) is None or row.keys() != {layout.target, *layout.inputs}:
+            raise InputError(
+                f"Row {index} has no {layout.target!r}, or other fields than the first row's {list(layout.inputs)}. "
+                "Fill it in, or leave the row out."
+            )
+        inputs = Fields({key: _stackable(row[key]) for key in layout.inputs})
+        return inputs if layout.lone is None else inputs[layout.lone], _stackable(row[layout.target])
 
 
 def _stackable(value: Any) -> Any:

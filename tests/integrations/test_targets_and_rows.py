@@ -106,6 +106,8 @@ def with_value(dataset, value):
         (TensorDataset(torch.ones(9, 4), torch.ones(9, 5, 5)), {}, "masks.*AMCallback alone"),
         ([(torch.ones(4), torch.ones(size)) for size in (1, 2, 3)], {}, "sequences.*AMCallback alone"),
         ([{"x": torch.ones(4), "answer": 1}] * 9, {}, "fields .'x', 'answer'.*label"),
+        ([{"x": [1.0] * 4, "y": y} for y in (0, 1, None)], {}, "Row 2 has no 'y'"),
+        ([{"x": [1.0] * 4, "y": 0}, {"z": [1.0] * 4, "y": 0}], {}, "Row 1 .* other fields"),
         (blobs(), {"order": range(48), "bootstrap": True}, "order cannot go with bootstrap"),
         (blobs(), {"order": range(48), "groups": range(48)}, "order cannot go with groups"),
         (blobs(), {"order": np.arange(48) % 3, "folds": 3}, r"too few distinct times \(3\) for 3 folds"),
