@@ -19,7 +19,7 @@ from tests.toys import trainer
 TAGS, NUMBERS, COLUMNS = ["wet", "sour"], ["lead (g)", "zinc"], ["rain", "acid"]
 COMMON = ["data.path=soil.csv", "imputation.folds=2", "trainer.accelerator=cpu", "trainer.enable_progress_bar=false"]
 ENSEMBLE, HEADS = ["experiment=table", "model.width=4", "model.epochs=8"], ["experiment=text", "encoder=none"]
-NETWORK = ["experiment=table", "model=mlp", "model.width=4", "recipe.epochs=4", "imputation.rounds=1", *NO_TRIALS]
+NETWORK = ["experiment=table", "model=mlp", "model.width=4", "recipe.epochs=40", "imputation.rounds=1", *NO_TRIALS]
 # Each run's model, its targets, and its columns of times and of text.
 RUNS = {
     "labels": (ENSEMBLE, TAGS, []),
