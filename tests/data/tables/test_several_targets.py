@@ -57,6 +57,11 @@ def test_a_list_of_one_is_that_column(name, task):
     np.testing.assert_array_equal(listed.train.tensors[1], one.train.tensors[1])
 
 
+@pytest.mark.parametrize(("name", "parsed"), [("[Na+]", ["Na+"]), ("[0, 1]", [0, 1])])
+def test_a_name_in_brackets_is_still_that_column(name, parsed):
+    assert loaded(SONGS.rename(columns={"tempo": name}), parsed).source.target == name
+
+
 @pytest.mark.parametrize(
     ("table", "target", "options", "message"),
     [
