@@ -12,7 +12,7 @@ from automodel.arrays import Array
 from automodel.data.labels import MAX_CLASSES
 from automodel.data.tables.kinds import MOSTLY, are_codes, are_years, holds_numbers
 from automodel.data.tables.values import Values
-from automodel.data.text import key, listed, natural_order
+from automodel.data.text import bracketed, listed, natural_order
 from automodel.errors import InputError, check_choice
 from automodel.seeds import derive_seed
 
@@ -283,10 +283,7 @@ def choose_target(values: Values, names: Sequence[str], task: str | None) -> Tar
     """The kind of target that the user's `task` means for so many columns, or else the one that they look like."""
     if task is not None:
         check_choice("data.task", task, ("classification", "regression", "multilabel"))
-    # On the command line, a column that is called [Na+] looks like a list.
-    as_typed = key(f"[{','.join(names)}]").replace(" ", "")
-    bracketed = [name for name in values.table.cells if name.startswith("[") and key(name).replace(" ", "") == as_typed]
-    columns = bracketed[:1] or values.table.find_all(names, "data.target")
+    columns = bracketed(names, values.table.cells) or values.table.find_all(names, "data.target")
     if twice := [name for name in columns if columns.count(name) > 1]:
         raise InputError(f"data.target names column {twice[0]!r} twice. Name each once.")
     if len(columns) > 1:

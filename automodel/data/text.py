@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,12 @@ def tidy(text: str) -> str:
 def key(text: str) -> str:
     """Equal for texts that differ only in letter case, spacing or the width of their letters."""
     return tidy(unicodedata.normalize("NFKC", text)).casefold()
+
+
+def bracketed(names: Iterable[str], columns: Iterable[str]) -> list[str]:
+    """The column, if any, that was typed as these `names`: on the command line, [Na+] looks like a list."""
+    typed = key(f"[{','.join(names)}]").replace(" ", "")
+    return [name for name in columns if "[" in name and key(name).replace(" ", "") == typed][:1]
 
 
 def natural_order(text: str) -> list[Any]:

@@ -15,7 +15,7 @@ from automodel.data.tables.formats.sheet import Row, Sheet, cell_text
 from automodel.data.tables.formats.sizes import check_size
 from automodel.data.tables.quantities import read_quantity
 from automodel.data.tables.table import ROW_NAME, Table
-from automodel.data.text import key, listed, tidy
+from automodel.data.text import bracketed, key, listed, tidy
 from automodel.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ def find_table(
     wanted = set(map(key, expected))
 
     def matches(cells: list[str]) -> int:
-        return len(wanted.intersection(map(key, cells)))
+        return len(wanted if bracketed(expected, cells) else wanted.intersection(map(key, cells)))
 
     filled = [item for item in sheets if item.rows or item.frame is not None]
     if sheet is not None and not (filled := [item for item in filled if _is_called(item, str(sheet))]):
