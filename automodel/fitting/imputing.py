@@ -1,5 +1,6 @@
 """The whole method before the final fit: choose the regularisers, and impute the future."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -80,7 +81,8 @@ class Imputing:
             own = replace(self._impute(fitter, decision.mix), weights=weights)
             like_final = like_final or own
         seconds = fitter.cached_seconds + (known.cached_seconds if known else 0)
-        imputation = replace(imputation, cached_seconds=seconds, weights=weights, like_final=like_final)
+        imputation = copy.copy(imputation)  # `replace` would lose its posterior, which is slow to work out.
+        vars(imputation).update(cached_seconds=seconds, weights=weights, like_final=like_final)
         return Imputed(imputation, decision, own if pretrained else imputation)
 
     def _like_final(self, trials: Trials, mix: Mix, found: Imputation) -> Imputation | None:
