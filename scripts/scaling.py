@@ -66,7 +66,8 @@ def sharing() -> dict[str, list[float]]:
     mnist = images("mnist", 0)
     real = partial(AMDataModule, mnist.train, partial(fully_connected, mnist.input_shape, 10), **ONE_EPOCH)
     # A step or so of a linear model: what is left is sending the rows, setting up, and predicting.
-    idle = partial(AMDataModule, mnist.train, partial(linear, mnist.input_shape, 10), ratios=[0.002], **ONE_EPOCH)
+    no_work: dict[str, Any] = {"ratios": [0.002], "future": "imputed", **ONE_EPOCH}  # That future needs no posterior.
+    idle = partial(AMDataModule, mnist.train, partial(linear, mnist.input_shape, 10), **no_work)
 
     def seconds(data: AMDataModule) -> float:
         data.targets()  # Reads and hashes the rows, which is the same for all.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from scripts.paper_mnist import PUBLISHED as MNIST
+from scripts.paper_mnist import PUBLISHED_CNN
 from scripts.store import RESULTS, Store
 from scripts.studies import linear_paper, normal_means, published, times, trees
 from scripts.studies.linear_paper import BASELINES, VARIANTS
@@ -96,11 +97,17 @@ def _times() -> dict[str, list[str]]:
 def _mnist() -> dict[str, list[str]]:
     stored = _store("paper_mnist").read()
     ours = [[run["error"] for key, run in stored.items() if key.startswith(" ".join(variant))] for variant in MNIST]
-    errors = _compared({"FC-400 with AM": (ours, list(MNIST.values()))}, places=2)
+    cnn = [[run["error"] for key, run in stored.items() if key.startswith("cnn")]], [PUBLISHED_CNN]
+    errors = _compared({"FC-400 with AM": (ours, list(MNIST.values())), "CNN, cheaper imputers": cnn}, places=2)
     command, link = "[`recipe=paper`](research.md#mnist)", "[MNIST](benchmarks.md#the-papers-recipe)"
     return {
         "Table 4": [f"{link}: test error in %", "`make paper`", *errors],
-        "Table 4, the rest": ["The other networks, and the baselines", command, NOT_RUN, "AM is best"],
+        "Table 4, the rest": [
+            "The wider networks, the CNN's other penalties, and the baselines",
+            command,
+            NOT_RUN,
+            "AM is best",
+        ],
         "Table S.8": ["MNIST: seconds on a GPU", command, NOT_RUN, "AM: 1,128; a sweep: 623; early stopping: 23"],
         "Figure S.4": ["MNIST: learning curves and weights", NOTEBOOK, "Weights gather at zero", "The same"],
         "Figure S.5": ["MNIST: doubtful labels", "`label_issues.csv`, from any run", DOUBTS, "62 images"],
