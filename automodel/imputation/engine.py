@@ -84,12 +84,10 @@ def impute_and_stack(
     """For imputers that predict with many models at once. `stack` turns their rounds into one distribution a row."""
     codes, (ratio,) = plan.group_codes(len(targets), groups), plan.candidates
     fitter = FoldFitter(imputer, n_jobs=n_jobs)
-    splits = [plan.splits(codes, index, ratio) for index in range(plan.rounds)]
-    fitted, judged = fitter.rounds(splits), judged_rows(splits[0], len(targets))
+    fitted = fitter.rounds([plan.splits(codes, index, ratio) for index in range(plan.rounds)])
     rounds = tuple(stack([one.predictive for one in fitted]))
     models = tuple(model for one in fitted for model in one.models if model)
-    found = Imputation.from_rounds(rounds, targets[judged], plan, models=models)
-    return ForwardImputation.around(found, [split.held_out for split in splits[0]], targets)
+    return Imputation.from_rounds(rounds, targets, plan, models=models)
 
 
 def _cdf_values(predictive: Predictive, targets: Array, plan: Plan) -> Array:

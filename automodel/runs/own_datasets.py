@@ -23,7 +23,7 @@ def as_splits(loaded: Any) -> DataSplits:
     if any(isinstance(rows[0][0], dict | tuple | list | str) for rows in (train, test)):
         raise InputError("On the command line each x must be one tensor or array. For other rows, use AMDataModule.")
     shapes = [tuple(flat_if_single(rows.targets).shape[1:]) for rows in (train, test)]
-    if shapes[0] != shapes[1] or len(shapes[0]) > 1:
+    if shapes[0] != shapes[1]:
         raise InputError(
             f"Each y has the shape {shapes[0]} in the training set and {shapes[1]} in the test set. Give both one "
             f"class, one number, or vectors of one length. {NO_MASKS}"

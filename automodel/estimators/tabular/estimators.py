@@ -135,12 +135,8 @@ class _TableEstimator(BaseEstimator):
             )
             self._text_model, heads = text_model, text_model.heads
         if is_all_text:
-            self.model_weights_, self.choices_, imputation, disagreement = (
-                heads.model_weights,
-                {},
-                heads.imputation,
-                0.0,
-            )
+            self.model_weights_, self.choices_, imputation = heads.model_weights, {}, heads.imputation
+            disagreement = 0.0
         else:
             shared |= {"task": self._task_name, "weights": weights, "fold_features": rows.fold_features}
             fitted = fit_ensemble(rows.features, targets, outputs, options, n_jobs=self.n_jobs, **shared)
