@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from automodel.arrays import Array
-from automodel.errors import InputError
 from automodel.imputation.forward import NEGLIGIBLE, ForwardImputation
 from automodel.imputation.predictive import Predictive
 from automodel.imputation.record import Imputation
@@ -39,10 +38,8 @@ class Folding:
         rows, forward = int(counted.sum()), order is not None
         if order is None:
             codes = repeats() if groups is None else check_groups(groups, len(counted))[counted]
-        elif groups is None:
-            codes = time_ranks(time_ranks(order, len(counted))[counted], rows)
         else:
-            raise InputError("order and groups cannot both decide the folds. Give one of them.")
+            codes = time_ranks(time_ranks(order, len(counted), groups)[counted], rows)
         plan = Plan(1, folds_for(folds, rows, codes, forward), (1.0,), seed=seed, forward=forward)
         return cls(counted, plan.group_codes(rows, codes), plan)
 
